@@ -1,0 +1,57 @@
+"""JAX and `lax` control flow: the whole solve becomes one XLA computation."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from nlpfilter.engine import Engine, Flag, T
+
+
+def _is_known(flag: Flag) -> bool:
+    return isinstance(flag, bool | np.bool_)
+
+
+def _strong(tree: T) -> T:
+    """Give Python numbers a firm type; JAX would trace a loop twice to settle a weak one."""
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, bool | int | float) else leaf, tree
+    )
+
+
+def _cond(flag: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if _is_known(flag):
+        return if_true() if flag else if_false()
+    return lax.cond(flag, lambda: _strong(if_true()), lambda: _strong(if_false()))
+
+
+def _recur(step: Callable[[T], T], done: Callable[[T], Flag], state: T) -> T:
+    return lax.while_loop(
+        lambda now: jnp.logical_not(done(now)), lambda now: _strong(step(now)), _strong(state)
+    )
+
+
+def _choose(flag: Flag, a: T, b: T) -> T:
+    if _is_known(flag):
+        return a if flag else b
+    return jax.tree.map(
+        lambda u, v: u if u is v else jnp.where(flag, u, v), _strong(a), _strong(b)
+    )
+
+
+TRACED = Engine(
+    traced=True,
+    xp=jnp,
+    cond=_cond,
+    recur=_recur,
+    choose=_choose,
+    larger=lambda a, b: _choose(a > b, a, b),
+    smaller=lambda a, b: _choose(a < b, a, b),
+    largest=lambda values: jnp.max(values, initial=0.0),
+    norm=lambda values: jnp.max(jnp.abs(values), initial=0.0),
+    norm1=lambda values: jnp.sum(jnp.abs(values)),
+    total=jnp.sum,
+    dot=lambda a, b: jnp.sum(a * b),
+)

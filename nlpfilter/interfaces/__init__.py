@@ -1,0 +1,1 @@
+"""Front doors for programs and problem collections written for other solvers."""

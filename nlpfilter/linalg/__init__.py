@@ -1,0 +1,1 @@
+"""Factorizations of the KKT matrix, all behind `interface.LinearSolver`."""
