@@ -1,0 +1,1 @@
+"""The Hock-Schittkowski problems."""
