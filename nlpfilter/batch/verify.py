@@ -1,0 +1,116 @@
+"""The check that a returned point is a solution, from the problem's own functions alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from nlpfilter.batch.callbacks import as_callbacks, flatten, limit_pair
+from nlpfilter.model.callbacks import CallbackProblem
+
+if TYPE_CHECKING:
+    from nlpfilter import Problem
+
+TOLERANCE = 1e-6
+
+
+class Verification(NamedTuple):
+    """Three relative errors; one that cannot be computed at the point is infinite."""
+
+    violation: float
+    stationarity: float
+    complementarity: float
+
+    @property
+    def verified(self) -> bool:
+        return max(self) <= TOLERANCE
+
+
+def verify(
+    problem: Problem | CallbackProblem, x: Any, multipliers: Any, bound_multipliers: Any
+) -> Verification:
+    """Measure how far a point and its multipliers, shaped as in a `Result`, are from optimal."""
+    callbacks = as_callbacks(problem)
+    n = np.size(callbacks.x0)
+    x, z = _vector(x, n, "x"), _vector(bound_multipliers, n, "bound_multipliers")
+    lower, upper = limit_pair(callbacks.lower, callbacks.upper, n)
+    free = lower < upper
+
+    with np.errstate(all="ignore"):
+        c = flatten(callbacks.constraints(x)) if callbacks.constraints else np.zeros(0)
+        y = _vector(multipliers, c.size, "multipliers")
+        row_lower, row_upper = limit_pair(callbacks.row_lower, callbacks.row_upper, c.size)
+        gradient, jacobian = _derivatives(callbacks, x, c.size, lower, upper)
+
+        # An infinite derivative by a fixed variable must not scale every error down to nothing.
+        terms = np.concatenate([np.abs(gradient), abs(jacobian).T @ np.abs(y)])
+        scale = terms[np.isfinite(terms)].max(initial=1.0)
+        return Verification(
+            violation=_worst(_excess(x, lower, upper), _excess(c, row_lower, row_upper)),
+            stationarity=_worst(np.abs(gradient + jacobian.T @ y + z)[free] / scale),
+            complementarity=_worst(
+                _slackness(x, z, lower, upper) / scale,
+                _slackness(c, y, row_lower, row_upper) / scale,
+            ),
+        )
+
+
+def _vector(tree: Any, size: int, name: str) -> np.ndarray:
+    values = flatten(tree)
+    if values.size != size:
+        raise ValueError(f"{name} has {values.size} entries, but the problem needs {size}")
+    return values
+
+
+def _excess(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    nearest = np.clip(values, lower, upper)
+    return np.abs(values - nearest) / np.maximum(1, np.abs(nearest))
+
+
+def _slackness(
+    values: np.ndarray, multipliers: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    distance = np.abs(values - np.where(multipliers > 0, upper, lower))
+    return (np.abs(multipliers) * np.minimum(1, distance))[lower < upper]
+
+
+def _worst(*errors: np.ndarray) -> float:
+    worst = float(np.concatenate(errors).max(initial=0.0))
+    return np.inf if np.isnan(worst) else worst
+
+
+def _derivatives(
+    problem: CallbackProblem, x: np.ndarray, m: int, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+    if problem.gradient is None:
+        gradient = _differences(problem.objective, x, lower, upper)[0]
+    else:
+        gradient = flatten(problem.gradient(x))
+    jacobian: Any
+    if m == 0 or problem.constraints is None:
+        jacobian = np.zeros((0, x.size))
+    elif problem.jacobian is None:
+        jacobian = _differences(problem.constraints, x, lower, upper)
+    elif problem.jacobian_pattern is None:
+        jacobian = flatten(problem.jacobian(x)).reshape(m, x.size)
+    else:
+        jacobian = flatten(problem.jacobian(x)), problem.jacobian_pattern
+    return gradient, scipy.sparse.csr_array(jacobian, shape=(m, x.size))
+
+
+def _differences(
+    function: Callable[[np.ndarray], Any], x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """Second-order differences, taken towards the side with more room before a bound."""
+    value = flatten(function(x))
+    jacobian = np.zeros((value.size, x.size))
+    for index in np.flatnonzero(lower < upper):
+        room = max(upper[index] - x[index], lower[index] - x[index], key=abs)
+        step = np.zeros(x.size)
+        step[index] = np.copysign(min(4e-6 * max(1, abs(x[index])), abs(room) / 3), room)
+        near, far = flatten(function(x + step)), flatten(function(x + 2 * step))
+        jacobian[:, index] = (4 * near - 3 * value - far) / (2 * step[index])
+    return jacobian
