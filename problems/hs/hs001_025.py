@@ -15,31 +15,31 @@ def _rosenbrock(x: Array) -> Array:
     return 100 * (x2 - x1**2) ** 2 + (1 - x1) ** 2
 
 
-@register("HS1", "hs", "SBR2-AN-2-0", best=5.8946259e-16)
+@register("HS1", "hs", "SBR2-AN-2-0", best=0.0)
 def hs1() -> Problem:
     return Problem(_rosenbrock, x0=[-2, 1], lower=[None, -1.5], name="HS1")
 
 
-@register("HS2", "hs", "SBR2-AN-2-0", best=4.9412294)
+@register("HS2", "hs", "SBR2-AN-2-0", best=0.05042618789)
 def hs2() -> Problem:
     return Problem(_rosenbrock, x0=[-2, 1], lower=[None, 1.5], name="HS2")
 
 
-@register("HS3", "hs", "QBR2-AN-2-0", best=-7.4940964e-09)
+@register("HS3", "hs", "QBR2-AN-2-0", best=0.0)
 def hs3() -> Problem:
     return Problem(
         unpacked(lambda x1, x2: x2 + 1e-5 * (x2 - x1) ** 2), x0=[10, 1], lower=[None, 0], name="HS3"
     )
 
 
-@register("HS4", "hs", "OBR2-AN-2-0", best=2.6666666)
+@register("HS4", "hs", "OBR2-AN-2-0", best=2.666666667)
 def hs4() -> Problem:
     return Problem(
         unpacked(lambda x1, x2: (x1 + 1) ** 3 / 3 + x2), x0=[1.125, 0.125], lower=[1, 0], name="HS4"
     )
 
 
-@register("HS5", "hs", "OBR2-AN-2-0", best=-1.913223)
+@register("HS5", "hs", "OBR2-AN-2-0", best=-1.913222955)
 def hs5() -> Problem:
     return Problem(
         unpacked(lambda x1, x2: jnp.sin(x1 + x2) + (x1 - x2) ** 2 - 1.5 * x1 + 2.5 * x2 + 1),
@@ -60,7 +60,7 @@ def hs6() -> Problem:
     )
 
 
-@register("HS7", "hs", "OOR2-AN-2-1", best=-1.7320508)
+@register("HS7", "hs", "OOR2-AN-2-1", best=-1.732050808)
 def hs7() -> Problem:
     return Problem(
         unpacked(lambda x1, x2: jnp.log(1 + x1**2) - x2),
@@ -100,7 +100,7 @@ def hs10() -> Problem:
     )
 
 
-@register("HS11", "hs", "SQR2-AN-2-1", best=-8.4984643)
+@register("HS11", "hs", "SQR2-AN-2-1", best=-8.498464223)
 def hs11() -> Problem:
     return Problem(
         unpacked(lambda x1, x2: (x1 - 5) ** 2 + x2**2 - 25),
@@ -120,7 +120,7 @@ def hs12() -> Problem:
     )
 
 
-@register("HS13", "hs", "QOR2-AN-2-1", best=0.99457854)
+@register("HS13", "hs", "QOR2-AN-2-1", best=1.0)
 def hs13() -> Problem:
     """The solution (1, 0) is a cusp of the feasible set, and has no multipliers."""
     return Problem(
@@ -132,7 +132,7 @@ def hs13() -> Problem:
     )
 
 
-@register("HS14", "hs", "SQR2-AN-2-2", best=1.393465)
+@register("HS14", "hs", "SQR2-AN-2-2", best=1.393464981)
 def hs14() -> Problem:
     return Problem(
         unpacked(lambda x1, x2: (x1 - 2) ** 2 + (x2 - 1) ** 2),
@@ -145,7 +145,7 @@ def hs14() -> Problem:
     )
 
 
-@register("HS15", "hs", "SQR2-AN-2-2", best=306.49998)
+@register("HS15", "hs", "SQR2-AN-2-2", best=306.5)
 def hs15() -> Problem:
     return Problem(
         _rosenbrock,
@@ -156,7 +156,7 @@ def hs15() -> Problem:
     )
 
 
-@register("HS16", "hs", "SQR2-AN-2-2", best=0.25000001)
+@register("HS16", "hs", "SQR2-AN-2-2", best=0.25)
 def hs16() -> Problem:
     return Problem(
         _rosenbrock,
@@ -192,7 +192,7 @@ def hs18() -> Problem:
     )
 
 
-@register("HS19", "hs", "OQR2-AN-2-2", best=-6961.8139)
+@register("HS19", "hs", "OQR2-AN-2-2", best=-6961.813876)
 def hs19() -> Problem:
     return Problem(
         unpacked(lambda x1, x2: (x1 - 10) ** 3 + (x2 - 20) ** 3),
@@ -213,7 +213,7 @@ def hs19() -> Problem:
     )
 
 
-@register("HS20", "hs", "SQR2-AN-2-3", best=40.198727)
+@register("HS20", "hs", "SQR2-AN-2-3", best=38.19872981)
 def hs20() -> Problem:
     return Problem(
         _rosenbrock,
@@ -237,7 +237,7 @@ def hs21() -> Problem:
     )
 
 
-@register("HS22", "hs", "QQR2-AN-2-2", best=0.99999999)
+@register("HS22", "hs", "QQR2-AN-2-2", best=1.0)
 def hs22() -> Problem:
     return Problem(
         unpacked(lambda x1, x2: (x1 - 2) ** 2 + (x2 - 1) ** 2),
@@ -277,7 +277,7 @@ def hs24() -> Problem:
     )
 
 
-@register("HS25", "hs", "SBR2-AN-3-0", best=8.5277463e-16)
+@register("HS25", "hs", "SBR2-AN-3-0", best=0.0)
 def hs25() -> Problem:
     level = np.arange(1, 100) / 100
     u = 25 + (-50 * np.log(level)) ** (2 / 3)

@@ -10,7 +10,7 @@ from ..registry import register
 from .common import unpacked
 
 
-@register("HS26", "hs", "OOR2-AY-3-1", best=1.2913838e-16)
+@register("HS26", "hs", "OOR2-AY-3-1", best=0.0)
 def hs26() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3: (x1 - x2) ** 2 + (x2 - x3) ** 4),
@@ -30,7 +30,7 @@ def hs27() -> Problem:
     )
 
 
-@register("HS28", "hs", "SLR2-AY-3-1", best=3.0814879e-31)
+@register("HS28", "hs", "SLR2-AY-3-1", best=0.0)
 def hs28() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3: (x1 + x2) ** 2 + (x2 + x3) ** 2),
@@ -50,7 +50,7 @@ def hs29() -> Problem:
     )
 
 
-@register("HS30", "hs", "QQR2-AN-3-1", best=0.99999999)
+@register("HS30", "hs", "QQR2-AN-3-1", best=1.0)
 def hs30() -> Problem:
     return Problem(
         lambda x: x @ x,
@@ -62,7 +62,7 @@ def hs30() -> Problem:
     )
 
 
-@register("HS31", "hs", "QQR2-AN-3-1", best=5.9999999)
+@register("HS31", "hs", "QQR2-AN-3-1", best=6.0)
 def hs31() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3: 9 * x1**2 + x2**2 + 9 * x3**2),
@@ -74,7 +74,7 @@ def hs31() -> Problem:
     )
 
 
-@register("HS32", "hs", "SOR2-AY-3-2", best=0.99999996)
+@register("HS32", "hs", "SOR2-AY-3-2", best=1.0)
 def hs32() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3: (x1 + 3 * x2 + x3) ** 2 + 4 * (x1 - x2) ** 2),
@@ -88,7 +88,7 @@ def hs32() -> Problem:
     )
 
 
-@register("HS33", "hs", "OQR2-AN-3-2", best=-4.5857865)
+@register("HS33", "hs", "OQR2-AN-3-2", best=-4.585786438)
 def hs33() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3: (x1 - 1) * (x1 - 2) * (x1 - 3) + x3),
@@ -102,7 +102,7 @@ def hs33() -> Problem:
     )
 
 
-@register("HS34", "hs", "LOR2-AN-3-2", best=-0.83403245)
+@register("HS34", "hs", "LOR2-AN-3-2", best=-0.8340324452)
 def hs34() -> Problem:
     return Problem(
         lambda x: -x[0],
@@ -114,7 +114,7 @@ def hs34() -> Problem:
     )
 
 
-@register("HS35", "hs", "QLR2-AN-3-1", best=0.11111111)
+@register("HS35", "hs", "QLR2-AN-3-1", best=0.1111111111)
 def hs35() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3 = x
@@ -155,7 +155,7 @@ def hs37() -> Problem:
     )
 
 
-@register("HS38", "hs", "OBR2-AN-4-0", best=2.7612473e-19)
+@register("HS38", "hs", "OBR2-AN-4-0", best=0.0)
 def hs38() -> Problem:
     """Wood's function."""
 
@@ -195,7 +195,7 @@ def hs40() -> Problem:
     )
 
 
-@register("HS41", "hs", "OLR2-AN-4-1", best=1.9259259)
+@register("HS41", "hs", "OLR2-AN-4-1", best=1.925925926)
 def hs41() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3, x4: 2 - x1 * x2 * x3),
@@ -207,7 +207,7 @@ def hs41() -> Problem:
     )
 
 
-@register("HS42", "hs", "SQR2-AN-4-2", best=13.857864)
+@register("HS42", "hs", "SQR2-AN-4-2", best=13.85786438)
 def hs42() -> Problem:
     return Problem(
         lambda x: jnp.sum((x - np.arange(1.0, 5.0)) ** 2),
@@ -236,7 +236,7 @@ def hs43() -> Problem:
     return Problem(objective, x0=[0, 0, 0, 0], constraints=[geq(inequalities)], name="HS43")
 
 
-@register("HS44", "hs", "QLR2-AN-4-6", best=-13.0)
+@register("HS44", "hs", "QLR2-AN-4-6", best=-15.0)
 def hs44() -> Problem:
     def inequalities(x: Array) -> list[Array]:
         x1, x2, x3, x4 = x
@@ -258,7 +258,7 @@ def hs44() -> Problem:
     )
 
 
-@register("HS45", "hs", "OBR2-AN-5-0", best=0.99999996)
+@register("HS45", "hs", "OBR2-AN-5-0", best=1.0)
 def hs45() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3, x4, x5: 2 - x1 * x2 * x3 * x4 * x5 / 120),
@@ -269,7 +269,7 @@ def hs45() -> Problem:
     )
 
 
-@register("HS46", "hs", "OOR2-AY-5-2", best=8.5533525e-16)
+@register("HS46", "hs", "OOR2-AY-5-2", best=0.0)
 def hs46() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4, x5 = x
@@ -284,7 +284,7 @@ def hs46() -> Problem:
     )
 
 
-@register("HS47", "hs", "OOR2-AY-5-3", best=6.5751604e-14)
+@register("HS47", "hs", "OOR2-AY-5-3", best=-0.02671418269)
 def hs47() -> Problem:
     """The book's solution, all ones with objective 0, is stationary but not a minimum."""
 
@@ -304,7 +304,7 @@ def hs47() -> Problem:
     )
 
 
-@register("HS48", "hs", "SLR2-AY-5-2", best=3.9443045e-31)
+@register("HS48", "hs", "SLR2-AY-5-2", best=0.0)
 def hs48() -> Problem:
     def equalities(x: Array) -> list[Array]:
         x1, x2, x3, x4, x5 = x
@@ -318,7 +318,7 @@ def hs48() -> Problem:
     )
 
 
-@register("HS49", "hs", "OLR2-AY-5-2", best=1.0599961e-11)
+@register("HS49", "hs", "OLR2-AY-5-2", best=0.0)
 def hs49() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4, x5 = x
@@ -331,7 +331,7 @@ def hs49() -> Problem:
     return Problem(objective, x0=[10, 7, 2, -3, 0.8], constraints=[eq(equalities)], name="HS49")
 
 
-@register("HS50", "hs", "OLR2-AY-5-3", best=1.2325952e-31)
+@register("HS50", "hs", "OLR2-AY-5-3", best=0.0)
 def hs50() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4, x5 = x

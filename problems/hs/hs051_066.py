@@ -10,7 +10,7 @@ from ..registry import register
 from .common import unpacked
 
 
-@register("HS51", "hs", "QLR2-AY-5-3", best=4.9303807e-32)
+@register("HS51", "hs", "QLR2-AY-5-3", best=0.0)
 def hs51() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4, x5 = x
@@ -23,7 +23,7 @@ def hs51() -> Problem:
     return Problem(objective, x0=[2.5, 0.5, 2, -1, 0.5], constraints=[eq(equalities)], name="HS51")
 
 
-@register("HS52", "hs", "QLR2-AY-5-3", best=5.3266476)
+@register("HS52", "hs", "QLR2-AY-5-3", best=5.326647564)
 def hs52() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4, x5 = x
@@ -36,7 +36,7 @@ def hs52() -> Problem:
     return Problem(objective, x0=[2, 2, 2, 2, 2], constraints=[eq(equalities)], name="HS52")
 
 
-@register("HS53", "hs", "QLR2-AY-5-3", best=4.0930233)
+@register("HS53", "hs", "QLR2-AY-5-3", best=4.093023256)
 def hs53() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4, x5 = x
@@ -56,7 +56,7 @@ def hs53() -> Problem:
     )
 
 
-@register("HS54", "hs", "OLR2-AN-6-1", best=-0.90807476)
+@register("HS54", "hs", "OLR2-AN-6-1", best=-0.9080747578)
 def hs54() -> Problem:
     """Maximize a normal density whose variables differ in scale by ten orders of magnitude."""
     mean = np.array([1e4, 1, 2e6, 10, 1e-3, 1e8])
@@ -78,7 +78,7 @@ def hs54() -> Problem:
     )
 
 
-@register("HS55", "hs", "OLR2-AN-6-6", best=6.7148888)
+@register("HS55", "hs", "OLR2-AN-6-6", best=6.333333333)
 def hs55() -> Problem:
     """The six linear equalities have rank five."""
 
@@ -126,7 +126,7 @@ def hs56() -> Problem:
     )
 
 
-@register("HS57", "hs", "SQR2-AN-2-1", best=0.030647619)
+@register("HS57", "hs", "SQR2-AN-2-1", best=0.02845966972)
 def hs57() -> Problem:
     """Fit an exponential decay to 44 measurements."""
     a = np.repeat(np.arange(8.0, 43.0, 2.0), [2, 4, 4, 3, 3, 2, 3, 3, 3, 3, 2, 3, 2, 1, 2, 2, 1, 1])
@@ -145,7 +145,7 @@ def hs57() -> Problem:
     )
 
 
-@register("HS59", "hs", "OQR2-AN-2-3", best=-7.8027894)
+@register("HS59", "hs", "OQR2-AN-2-3", best=-7.802789472)
 def hs59() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2 = x
@@ -172,7 +172,7 @@ def hs59() -> Problem:
     )
 
 
-@register("HS60", "hs", "OOR2-AY-3-1", best=0.0325682)
+@register("HS60", "hs", "OOR2-AY-3-1", best=0.03256820026)
 def hs60() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3: (x1 - 1) ** 2 + (x1 - x2) ** 2 + (x2 - x3) ** 4),
@@ -186,7 +186,7 @@ def hs60() -> Problem:
     )
 
 
-@register("HS61", "hs", "QQR2-AN-3-2", best=-143.64614)
+@register("HS61", "hs", "QQR2-AN-3-2", best=-143.6461422)
 def hs61() -> Problem:
     return Problem(
         unpacked(
@@ -200,7 +200,7 @@ def hs61() -> Problem:
     )
 
 
-@register("HS62", "hs", "OLR2-AY-3-1", best=-26272.515)
+@register("HS62", "hs", "OLR2-AY-3-1", best=-26272.51449)
 def hs62() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3 = x
@@ -220,7 +220,7 @@ def hs62() -> Problem:
     )
 
 
-@register("HS63", "hs", "QQR2-AY-3-2", best=961.71517)
+@register("HS63", "hs", "QQR2-AY-3-2", best=961.7151721)
 def hs63() -> Problem:
     def equalities(x: Array) -> list[Array]:
         x1, x2, x3 = x
@@ -235,7 +235,7 @@ def hs63() -> Problem:
     )
 
 
-@register("HS64", "hs", "OOR2-AN-3-1", best=6299.8424)
+@register("HS64", "hs", "OOR2-AN-3-1", best=6299.842428)
 def hs64() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3 = x
@@ -250,7 +250,7 @@ def hs64() -> Problem:
     )
 
 
-@register("HS65", "hs", "QQR2-AN-3-1", best=0.95352886)
+@register("HS65", "hs", "QQR2-AN-3-1", best=0.9535288568)
 def hs65() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3: (x1 - x2) ** 2 + (x1 + x2 - 10) ** 2 / 9 + (x3 - 5) ** 2),
@@ -262,7 +262,7 @@ def hs65() -> Problem:
     )
 
 
-@register("HS66", "hs", "LOR2-AN-3-2", best=0.51816327)
+@register("HS66", "hs", "LOR2-AN-3-2", best=0.5181632742)
 def hs66() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3: 0.2 * x3 - 0.8 * x1),

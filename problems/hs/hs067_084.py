@@ -51,7 +51,7 @@ def _alkylation_outputs(x: Array) -> list[Array]:
     return [y2, y3, y4, y5, y6, y7, y8]
 
 
-@register("HS67", "hs", "OOI2-AN-3-14", best=-1162.1187)
+@register("HS67", "hs", "OOI2-AN-3-14", best=-1162.119)
 def hs67() -> Problem:
     """Colville's alkylation process. Rows alternate between an output's lower and upper limit."""
     limits = np.array([[0, 5000], [0, 2000], [85, 93], [90, 95], [3, 12], [0.01, 4], [145, 162]])
@@ -101,17 +101,17 @@ def _inspection_plan(name: str, a: float, b: float, n: int) -> Problem:
     )
 
 
-@register("HS68", "hs", "OOR2-MN-4-2", best=-0.920425)
+@register("HS68", "hs", "OOR2-MN-4-2", best=-0.9204250036)
 def hs68() -> Problem:
     return _inspection_plan("HS68", a=0.0001, b=1, n=24)
 
 
-@register("HS69", "hs", "OOR2-MN-4-2", best=-956.71289)
+@register("HS69", "hs", "OOR2-MN-4-2", best=-956.7128867)
 def hs69() -> Problem:
     return _inspection_plan("HS69", a=0.1, b=1000, n=4)
 
 
-@register("HS70", "hs", "SQR2-MN-4-1", best=0.0074984636)
+@register("HS70", "hs", "SQR2-MN-4-1", best=0.007498463574)
 def hs70() -> Problem:
     """Fit a mixture of two gamma densities to 19 measurements."""
     time = np.array([0.1, *range(1, 19)]) / 7.658
@@ -140,7 +140,7 @@ def hs70() -> Problem:
     )
 
 
-@register("HS71", "hs", "OOR2-AY-4-2", best=17.014017)
+@register("HS71", "hs", "OOR2-AY-4-2", best=17.01401729)
 def hs71() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3, x4: x1 * x4 * (x1 + x2 + x3) + x3),
@@ -155,7 +155,7 @@ def hs71() -> Problem:
     )
 
 
-@register("HS72", "hs", "LOR2-MN-4-2", best=727.67887)
+@register("HS72", "hs", "LOR2-MN-4-2", best=727.6793578)
 def hs72() -> Problem:
     a = np.array([[4, 2.25, 1, 0.25], [0.16, 0.36, 0.64, 0.64]])
     b = np.array([0.0401, 0.010085])
@@ -169,7 +169,7 @@ def hs72() -> Problem:
     )
 
 
-@register("HS73", "hs", "LOR2-MN-4-3", best=29.894378)
+@register("HS73", "hs", "LOR2-MN-4-3", best=29.89437816)
 def hs73() -> Problem:
     """Mix cattle feed, with a chance constraint on its protein."""
     cost = np.array([24.55, 26.75, 39, 40.5])
@@ -212,17 +212,17 @@ def _power_dispatch(name: str, max_angle: float) -> Problem:
     )
 
 
-@register("HS74", "hs", "OOR2-AY-4-5", best=5126.4981)
+@register("HS74", "hs", "OOR2-AY-4-5", best=5126.49811)
 def hs74() -> Problem:
     return _power_dispatch("HS74", max_angle=0.55)
 
 
-@register("HS75", "hs", "OOR2-AY-4-5", best=5174.4127)
+@register("HS75", "hs", "OOR2-AY-4-5", best=5174.412695)
 def hs75() -> Problem:
     return _power_dispatch("HS75", max_angle=0.48)
 
 
-@register("HS76", "hs", "QLR2-AN-4-3", best=-4.6818182)
+@register("HS76", "hs", "QLR2-AN-4-3", best=-4.681818182)
 def hs76() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4 = x
@@ -247,7 +247,7 @@ def hs76() -> Problem:
     )
 
 
-@register("HS77", "hs", "OOR2-AY-5-2", best=0.24150513)
+@register("HS77", "hs", "OOR2-AY-5-2", best=0.2415051288)
 def hs77() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4, x5 = x
@@ -265,7 +265,7 @@ def _powell_equalities(x: Array) -> list[Array]:
     return [x @ x - 10, x2 * x3 - 5 * x4 * x5, x1**3 + x2**3 + 1]
 
 
-@register("HS78", "hs", "OOR2-AN-5-3", best=-2.9197004)
+@register("HS78", "hs", "OOR2-AN-5-3", best=-2.919700409)
 def hs78() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3, x4, x5: x1 * x2 * x3 * x4 * x5),
@@ -275,7 +275,7 @@ def hs78() -> Problem:
     )
 
 
-@register("HS79", "hs", "OOR2-AY-5-3", best=0.078776821)
+@register("HS79", "hs", "OOR2-AY-5-3", best=0.07877682087)
 def hs79() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4, x5 = x
@@ -292,7 +292,7 @@ def hs79() -> Problem:
     return Problem(objective, x0=[2, 2, 2, 2, 2], constraints=[eq(equalities)], name="HS79")
 
 
-@register("HS80", "hs", "OOR2-AN-5-3", best=0.053949848)
+@register("HS80", "hs", "OOR2-AN-5-3", best=0.05394984777)
 def hs80() -> Problem:
     return Problem(
         unpacked(lambda x1, x2, x3, x4, x5: jnp.exp(x1 * x2 * x3 * x4 * x5)),
@@ -304,7 +304,7 @@ def hs80() -> Problem:
     )
 
 
-@register("HS81", "hs", "OOR2-AN-5-3", best=0.053949848)
+@register("HS81", "hs", "OOR2-AN-5-3", best=0.05394984777)
 def hs81() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4, x5 = x
@@ -320,7 +320,7 @@ def hs81() -> Problem:
     )
 
 
-@register("HS83", "hs", "QQR2-AN-5-3", best=-30665.539)
+@register("HS83", "hs", "QQR2-AN-5-3", best=-30665.53867)
 def hs83() -> Problem:
     """Colville's third problem."""
 
@@ -346,7 +346,7 @@ def hs83() -> Problem:
     )
 
 
-@register("HS84", "hs", "QQR2-AN-5-3", best=-5280335.2)
+@register("HS84", "hs", "QQR2-AN-5-3", best=-5280335.133)
 def hs84() -> Problem:
     profit = np.array([-8720288.849, 150512.5253, -156.6950325, 476470.3222, 729482.8271])
     a = np.array(

@@ -49,7 +49,7 @@ def _barnes_process(x: Array) -> tuple[Array, list[Array]]:
     ]  # fmt: skip
 
 
-@register("HS85", "hs", "OOI2-MN-5-21", best=-2.2156047)
+@register("HS85", "hs", "OOI2-MN-5-21", best=-2.215604688)
 def hs85() -> Problem:
     """CUTEst's formulas differ from the book's, whose optimum is -1.90513375."""
     low, high = np.array([
@@ -69,7 +69,7 @@ def hs85() -> Problem:
     )
 
 
-@register("HS86", "hs", "OLR2-AN-5-10", best=-32.348679)
+@register("HS86", "hs", "OLR2-AN-5-10", best=-32.34867897)
 def hs86() -> Problem:
     """Colville's first problem."""
     a, b, c, d, e = colville_tables()
@@ -82,7 +82,7 @@ def hs86() -> Problem:
     )
 
 
-@register("HS87", "hs", "OOI2-MN-6-4", best=9021.271)
+@register("HS87", "hs", "OOI2-MN-6-4", best=8926.052715)
 def hs87() -> Problem:
     """An electrical network. The objective jumps where a tariff changes."""
     a, b, c = 131.078, 1.48577, 0.90798
@@ -138,32 +138,32 @@ def _heat_conduction(name: str, n: int) -> Problem:
     )
 
 
-@register("HS88", "hs", "QOR2-MN-2-1", best=1.3626462)
+@register("HS88", "hs", "QOR2-MN-2-1", best=1.362656815)
 def hs88() -> Problem:
     return _heat_conduction("HS88", n=2)
 
 
-@register("HS89", "hs", "QOR2-MN-3-1", best=1.3626462)
+@register("HS89", "hs", "QOR2-MN-3-1", best=1.362656815)
 def hs89() -> Problem:
     return _heat_conduction("HS89", n=3)
 
 
-@register("HS90", "hs", "QOR2-MN-4-1", best=1.3626462)
+@register("HS90", "hs", "QOR2-MN-4-1", best=1.362656815)
 def hs90() -> Problem:
     return _heat_conduction("HS90", n=4)
 
 
-@register("HS91", "hs", "QOR2-MN-5-1", best=1.3626462)
+@register("HS91", "hs", "QOR2-MN-5-1", best=1.362656815)
 def hs91() -> Problem:
     return _heat_conduction("HS91", n=5)
 
 
-@register("HS92", "hs", "QOR2-MN-6-1", best=1.3626462)
+@register("HS92", "hs", "QOR2-MN-6-1", best=1.362656815)
 def hs92() -> Problem:
     return _heat_conduction("HS92", n=6)
 
 
-@register("HS93", "hs", "OOR2-MY-6-2", best=135.07596)
+@register("HS93", "hs", "OOR2-MY-6-2", best=135.0759628)
 def hs93() -> Problem:
     """Design a transformer."""
 
@@ -224,27 +224,27 @@ def _bilinear_design(name: str, demand: list[float]) -> Problem:
     )
 
 
-@register("HS95", "hs", "LQR2-AN-6-4", best=0.015617733)
+@register("HS95", "hs", "LQR2-AN-6-4", best=0.01561952525)
 def hs95() -> Problem:
     return _bilinear_design("HS95", demand=[4.97, -1.88, -29.08, -78.02])
 
 
-@register("HS96", "hs", "LQR2-AN-6-4", best=0.015617733)
+@register("HS96", "hs", "LQR2-AN-6-4", best=0.01561952525)
 def hs96() -> Problem:
     return _bilinear_design("HS96", demand=[4.97, -1.88, -69.08, -118.02])
 
 
-@register("HS97", "hs", "LQR2-AN-6-4", best=3.1358058)
+@register("HS97", "hs", "LQR2-AN-6-4", best=3.135809123)
 def hs97() -> Problem:
     return _bilinear_design("HS97", demand=[32.97, 25.12, -29.08, -78.02])
 
 
-@register("HS98", "hs", "LQR2-AN-6-4", best=4.0712408)
+@register("HS98", "hs", "LQR2-AN-6-4", best=3.135809123)
 def hs98() -> Problem:
     return _bilinear_design("HS98", demand=[32.97, 25.12, -124.08, -173.02])
 
 
-@register("HS99", "hs", "OOR2-AN-7-2", best=-831079890.0)
+@register("HS99", "hs", "OOR2-AN-7-2", best=-831079891.5)
 def hs99() -> Problem:
     """Steer a rocket through seven stages to a given height and rate of climb."""
     thrust = np.array([50.0, 50, 75, 75, 75, 100, 100])
@@ -265,7 +265,7 @@ def hs99() -> Problem:
     )
 
 
-@register("HS100", "hs", "OOR2-AN-7-4", best=680.63006)
+@register("HS100", "hs", "OOR2-AN-7-4", best=680.6300574)
 def hs100() -> Problem:
     def objective(x: Array) -> Array:
         x1, x2, x3, x4, x5, x6, x7 = x

@@ -72,22 +72,22 @@ def _geometric_program(name: str, exponent: float) -> Problem:
     )
 
 
-@register("HS101", "hs", "OOR2-AN-7-5", best=1809.7647)
+@register("HS101", "hs", "OOR2-AN-7-5", best=1809.764766)
 def hs101() -> Problem:
     return _geometric_program("HS101", exponent=-0.25)
 
 
-@register("HS102", "hs", "OOR2-AN-7-5", best=911.88053)
+@register("HS102", "hs", "OOR2-AN-7-5", best=911.8805714)
 def hs102() -> Problem:
     return _geometric_program("HS102", exponent=0.125)
 
 
-@register("HS103", "hs", "OOR2-AN-7-5", best=543.66794)
+@register("HS103", "hs", "OOR2-AN-7-5", best=543.6679585)
 def hs103() -> Problem:
     return _geometric_program("HS103", exponent=0.5)
 
 
-@register("HS104", "hs", "OOR2-AN-8-5", best=3.9511633)
+@register("HS104", "hs", "OOR2-AN-8-5", best=3.95116344)
 def hs104() -> Problem:
     """Design a reactor."""
 
@@ -113,7 +113,7 @@ def hs104() -> Problem:
     )
 
 
-@register("HS105", "hs", "OLR2-AY-8-1", best=1136.3073)
+@register("HS105", "hs", "OLR2-AY-8-1", best=1136.307304)
 def hs105() -> Problem:
     """Fit a mixture of three normal densities to 235 observations, by maximum likelihood."""
     values, counts = np.array([
@@ -139,7 +139,7 @@ def hs105() -> Problem:
     )
 
 
-@register("HS106", "hs", "LQR2-MN-8-6", best=7049.2479)
+@register("HS106", "hs", "LQR2-MN-8-6", best=7049.248021)
 def hs106() -> Problem:
     """Design a heat exchanger."""
 
@@ -164,7 +164,7 @@ def hs106() -> Problem:
     )
 
 
-@register("HS107", "hs", "OOR2-MY-9-6", best=5055.0118)
+@register("HS107", "hs", "OOR2-MY-9-6", best=5055.011804)
 def hs107() -> Problem:
     """Schedule the power of two generators in a network of three nodes."""
     c, d = 48.4 / 50.176 * np.sin(0.25), 48.4 / 50.176 * np.cos(0.25)
@@ -193,7 +193,7 @@ def hs107() -> Problem:
     )
 
 
-@register("HS108", "hs", "QQR2-AY-9-13", best=-0.67498143)
+@register("HS108", "hs", "QQR2-AY-9-13", best=-0.8660254038)
 def hs108() -> Problem:
     """Find the hexagon of unit diameter with the largest area."""
 
@@ -228,7 +228,7 @@ def hs108() -> Problem:
     )
 
 
-@register("HS109", "hs", "OOR2-AY-9-10", best=5362.0692)
+@register("HS109", "hs", "OOR2-AY-9-10", best=5362.069181)
 def hs109() -> Problem:
     a, b, c = 50.176, np.sin(0.25), np.cos(0.25)
 
@@ -268,7 +268,7 @@ def hs109() -> Problem:
     )
 
 
-@register("HS110", "hs", "SBR2-AN-V-0", best=-45.778476)
+@register("HS110", "hs", "SBR2-AN-V-0", best=-45.77846971)
 def hs110() -> Problem:
     def objective(x: Array) -> Array:
         return jnp.sum(jnp.log(x - 2) ** 2 + jnp.log(10 - x) ** 2) - jnp.exp(0.2 * jnp.log(x).sum())
@@ -293,7 +293,7 @@ def _element_balances(moles: Array) -> Array:
     return moles @ atoms.T - np.array([2.0, 1.0, 1.0])
 
 
-@register("HS111", "hs", "OOR2-AN-10-3", best=-47.761091)
+@register("HS111", "hs", "OOR2-AN-10-3", best=-47.76109086)
 def hs111() -> Problem:
     """HS112 in logarithmic variables."""
     return Problem(
@@ -306,7 +306,7 @@ def hs111() -> Problem:
     )
 
 
-@register("HS112", "hs", "OLR2-MY-10-3", best=-47.761091)
+@register("HS112", "hs", "OLR2-MY-10-3", best=-47.76109086)
 def hs112() -> Problem:
     """Find a chemical equilibrium."""
     return Problem(
@@ -318,7 +318,7 @@ def hs112() -> Problem:
     )
 
 
-@register("HS113", "hs", "QQR2-AN-10-8", best=24.306209)
+@register("HS113", "hs", "QQR2-AN-10-8", best=24.30620907)
 def hs113() -> Problem:
     """Wong's second problem."""
     weight = np.array([1.0, 4, 1, 2, 5, 7, 2, 1])
@@ -346,7 +346,7 @@ def hs113() -> Problem:
     )
 
 
-@register("HS114", "hs", "QOR2-MY-10-11", best=-1768.8072)
+@register("HS114", "hs", "QOR2-MY-10-11", best=-1768.806964)
 def hs114() -> Problem:
     """An alkylation process, whose regression models hold within a tolerance."""
     a, b = 0.99, 0.9
@@ -386,7 +386,7 @@ def hs114() -> Problem:
     )
 
 
-@register("HS116", "hs", "LQR2-MN-13-14", best=97.587473)
+@register("HS116", "hs", "LQR2-MN-13-14", best=97.58750956)
 def hs116() -> Problem:
     """Design a membrane separation in three stages."""
 
@@ -419,7 +419,7 @@ def hs116() -> Problem:
     )
 
 
-@register("HS117", "hs", "OQR2-AN-15-5", best=32.348678)
+@register("HS117", "hs", "OQR2-AN-15-5", best=32.34867897)
 def hs117() -> Problem:
     """Colville's second problem, the dual of HS86."""
     a, b, c, d, e = colville_tables()
@@ -465,7 +465,7 @@ def hs118() -> Problem:
     )
 
 
-@register("HS119", "hs", "OLR2-AN-16-8", best=244.8997)
+@register("HS119", "hs", "OLR2-AN-16-8", best=244.8996975)
 def hs119() -> Problem:
     """Colville's seventh problem."""
     couplings = {
