@@ -1,0 +1,195 @@
+"""A traced function, split into its structure and its constants.
+
+JAX keys its caches on a function's identity, so it misses an edit to a variable that the function
+closes over. A program is traced afresh, and executables are shared by structure instead.
+"""
+
+import itertools
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from nlpfilter.engine import Array
+
+T = TypeVar("T")
+
+_JAX_FOLDER = os.path.dirname(jax.__file__)
+_EDITION = jax.make_user_context()
+_editions = itertools.count()
+
+
+class Program:
+    """A snapshot of a function of arrays."""
+
+    def __init__(self, function: Callable[..., Sequence[Array]], *examples: np.ndarray) -> None:
+        closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)
+        if _calls_user_functions(closed.jaxpr):
+            # The user's inner jit and scan bodies may have come from JAX's caches, stale.
+            with _EDITION(next(_editions)):
+                closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)
+        if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
+            raise TypeError(
+                "the problem's functions close over a value that JAX is tracing; "
+                "pass it as params to a solver from compile()"
+            )
+        self.jaxpr = closed.jaxpr
+        self.arrays = tuple(np.array(constant) for constant in closed.consts)
+        self.template, self._numbers = _lift_numbers(closed.jaxpr)
+
+    def __call__(self, *args: Array) -> list[Array]:
+        """Evaluate with the constants built in."""
+        return jax.core.eval_jaxpr(self.jaxpr, self.arrays, *args)
+
+    @cached_property
+    def constants(self) -> tuple[Array, ...]:
+        """What `run_template` needs, on the device."""
+        return tuple(jax.device_put([self._numbers, *self.arrays]))
+
+    @cached_property
+    def structure(self) -> Hashable:
+        """Equal for programs that differ only in their constants."""
+        return _Key(_describe(self.template))
+
+    @cached_property
+    def skeleton(self) -> Hashable:
+        """Equal for programs that also share their zeros and indices, and so their sparsity."""
+        marks = (a != 0 if a.dtype.kind == "f" else a for a in (self._numbers, *self.arrays))
+        steered = _has_steering(self.jaxpr)
+        exact = (a.tobytes() for a in (self._numbers, *self.arrays) if steered)
+        return _Key((self.structure, *(mark.tobytes() for mark in marks), *exact))
+
+
+def run_template(template: Jaxpr, constants: Sequence[Array], *args: Array) -> list[Array]:
+    """Evaluate a program's template with any program's constants of that structure."""
+    numbers, *arrays = constants
+    singles = jax.numpy.unstack(numbers) if numbers.size else ()
+    return jax.core.eval_jaxpr(template, [*arrays, *singles], *args)
+
+
+class _Key:
+    """A large tuple that is hashed once."""
+
+    def __init__(self, content: tuple[Any, ...]) -> None:
+        self.content, self.hash = content, hash(content)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self.content == other.content
+
+
+class Shelf:
+    """The most recently used results of costly work, shared between problems and threads."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._items: OrderedDict[Hashable, Any] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        with self._lock:
+            if key in self._items:
+                self._items.move_to_end(key)
+                return self._items[key]
+        item = build()
+        with self._lock:
+            item = self._items.setdefault(key, item)
+            while len(self._items) > self._capacity:
+                self._items.popitem(last=False)
+        return item
+
+
+def _inner_jaxprs(value: Any) -> list[Jaxpr]:
+    if isinstance(value, tuple | list):
+        return [jaxpr for item in value for jaxpr in _inner_jaxprs(item)]
+    if isinstance(value, ClosedJaxpr):
+        return [value.jaxpr]
+    return [value] if isinstance(value, Jaxpr) else []
+
+
+def primitives(jaxpr: Jaxpr) -> set[str]:
+    """The names of all the operations in a jaxpr, at any depth."""
+    names = {equation.primitive.name for equation in jaxpr.eqns}
+    inner = {j for equation in jaxpr.eqns for j in _inner_jaxprs(list(equation.params.values()))}
+    return names.union(*map(primitives, inner))
+
+
+def _has_steering(jaxpr: Jaxpr) -> bool:
+    """Whether a constant's value, and not only its being zero, may decide what is used."""
+    steering = {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sort", "argmax"}
+    return not steering.isdisjoint(primitives(jaxpr))
+
+
+def _is_from_jax(jaxpr: Jaxpr) -> bool:
+    return _JAX_FOLDER in (jaxpr.debug_info.func_src_info or "")
+
+
+def _calls_user_functions(jaxpr: Jaxpr) -> bool:
+    return any(
+        not _is_from_jax(inner)
+        for equation in jaxpr.eqns
+        for inner in _inner_jaxprs(list(equation.params.values()))
+    )
+
+
+def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
+    """Turn the float literals into inputs. Exponents stay, since XLA simplifies known powers."""
+    numbers: list[float] = []
+    inputs: list[Var] = []
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or atom.aval.dtype != np.float64 or atom.aval.shape:
+            return atom
+        numbers.append(float(atom.val))
+        inputs.append(Var(atom.aval))
+        return inputs[-1]
+
+    equations = [
+        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
+        for eqn in jaxpr.eqns
+    ]
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *inputs], eqns=equations), np.array(numbers)
+
+
+def _describe(value: Any) -> Any:
+    """A hashable value that is equal for equal computations."""
+    if isinstance(value, ClosedJaxpr):
+        return _describe(value.jaxpr), _describe(value.consts)
+    if isinstance(value, Jaxpr):
+        return _describe_jaxpr(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_describe, value))
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.shape, value.dtype, np.asarray(value).tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
+
+
+def _describe_jaxpr(jaxpr: Jaxpr) -> tuple[Any, ...]:
+    places = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    parts: list[Any] = [tuple(var.aval for var in places)]
+
+    def refer(atom: Any) -> Any:
+        return _describe(np.asarray(atom.val)) if isinstance(atom, Literal) else places[atom]
+
+    for equation in jaxpr.eqns:
+        settings = equation.params
+        if "jvp_jaxpr_fun" in settings and _is_from_jax(settings["call_jaxpr"].jaxpr):
+            # JAX's own derivative rules are new objects in each trace, but never change.
+            settings = {"call_jaxpr": settings["call_jaxpr"]}
+        inputs = tuple(map(refer, equation.invars))
+        parts.append((equation.primitive, inputs, _describe(list(settings.items()))))
+        for var in equation.outvars:
+            places[var] = len(places)
+    return (*parts, tuple(map(refer, jaxpr.outvars)))

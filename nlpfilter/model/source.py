@@ -1,0 +1,50 @@
+"""What the solver asks of each kind of problem."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from nlpfilter.engine import Array, Engine
+from nlpfilter.linalg.interface import Pattern
+from nlpfilter.model.standard import Limits, Model, Traits
+from nlpfilter.model.trees import Shape
+from nlpfilter.options import Options
+
+
+class Fault(NamedTuple):
+    """Where an evaluation gave NaN or infinity."""
+
+    what: str
+    """'value', 'first derivative' or 'second derivative'"""
+    row: int | None
+    """None for the objective."""
+    variables: tuple[int, ...]
+
+
+class Source(Protocol):
+    """A checked problem, ready to give flat models. `data` is the tuple of parameter leaves."""
+
+    variables: Shape
+    rows: Shape
+    """A tuple with one array for each constraint block."""
+    parameters: Shape | None
+    x0: np.ndarray
+    data: tuple[np.ndarray, ...]
+    traits: Traits
+
+    def limits(self, engine: Engine, data: tuple[Array, ...]) -> Limits: ...
+
+    def model(self, engine: Engine, options: Options, data: tuple[Array, ...]) -> Model:
+        """A model for one solve. On the eager engine the caller adds the memoizer."""
+
+    def tune(self, options: Options, given: frozenset[str]) -> Options:
+        """Change the defaults that do not suit this problem, but none that was `given`."""
+
+    def derivatives(self, options: Options) -> str:
+        """Where the derivatives come from, in a few words, for `Result.derivatives`."""
+
+    def patterns(self, options: Options) -> tuple[Pattern, Pattern]:
+        """The positions of the Jacobian's entries, and of the Hessian's lower triangle."""
+
+    def find_fault(self, options: Options, x: np.ndarray, data: tuple[Any, ...]) -> Fault | None:
+        """The first evaluation at x that is not finite."""

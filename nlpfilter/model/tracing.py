@@ -1,0 +1,204 @@
+"""Trace a problem's functions and limits into flat programs, and check what they return."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nlpfilter.engine import Array
+from nlpfilter.model.constraints import Constraint
+from nlpfilter.model.limits import (
+    broadcast_bound,
+    broadcast_limit,
+    split_scipy_bounds,
+    traits_of,
+)
+from nlpfilter.model.program import Program
+from nlpfilter.model.standard import Limits, Traits
+from nlpfilter.model.trees import Shape, join, snapshot
+
+_NEEDS_NUMBERS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class UntraceableError(TypeError):
+    """A function needs actual numbers, which JAX does not have while it traces."""
+
+
+class Trace(NamedTuple):
+    """A problem's functions and limits, over flat x and the leaves of its parameters."""
+
+    program: Program
+    """(x, *data) -> (f, c)"""
+    limits: Limits | Program
+    """A program, from the data, where a limit depends on the parameters."""
+    traits: Traits
+    variables: Shape
+    rows: Shape
+    x0: np.ndarray
+    params: Any
+
+
+def trace_problem(
+    objective: Callable[..., Any],
+    x0: Any,
+    blocks: Sequence[Constraint],
+    lower: Any,
+    upper: Any,
+    bounds: Any,
+    params: Any,
+) -> Trace:
+    variables = Shape.of(x0, "x")
+    if not variables.size:
+        raise ValueError("x0 is empty; a problem needs at least one variable")
+    start = join(jax.tree.leaves(x0))
+    check_start(start, variables)
+
+    def trace_with(params: Any) -> Trace:
+        program, rows = _trace_functions(objective, blocks, variables, start, params)
+        limits, traits = _trace_limits(x0, blocks, rows, lower, upper, bounds, params)
+        return Trace(program, limits, traits, variables, rows, start, params)
+
+    try:
+        return trace_with(snapshot(params, "params"))
+    except (TypeError, IndexError):
+        # Whole numbers become floats, unless the functions need them as indices.
+        exact = snapshot(params, "params", keep_integers=True)
+        if not any(leaf.dtype.kind == "i" for leaf in jax.tree.leaves(exact)):
+            raise
+    return trace_with(exact)
+
+
+def check_start(start: np.ndarray, variables: Shape) -> None:
+    if not (finite := np.isfinite(start)).all():
+        raise ValueError(f"x0 is infinite at {variables.name(int(finite.argmin()))}; give a number")
+
+
+def _trace_functions(
+    objective: Callable[..., Any],
+    blocks: Sequence[Constraint],
+    variables: Shape,
+    start: np.ndarray,
+    params: Any,
+) -> tuple[Program, Shape]:
+    data, structure = jax.tree.flatten(params)
+    labels = [block.name or f"constraints[{i}]" for i, block in enumerate(blocks)]
+    outputs: list[Array] = []
+
+    def flat(x: Array, *data: Array) -> tuple[Array, Array]:
+        def call(function: Callable[..., Any], label: str) -> Array:
+            given = () if params is None else (structure.unflatten(data),)
+            return _real_output(_call(function, label, variables.unflatten(x), *given), label)
+
+        f = call(objective, "the objective")
+        if f.size != 1:
+            raise ValueError(
+                f"the objective must return one real number (a scalar), but returns shape "
+                f"{f.shape}; sum its terms"
+            )
+        outputs[:] = [call(block.fun, label) for block, label in zip(blocks, labels, strict=True)]
+        return f.reshape(()), join(outputs)
+
+    program = Program(flat, start, *data)
+    return program, Shape(jax.tree.structure(tuple(labels)), outputs, labels)
+
+
+def _call(function: Callable[..., Any], label: str, *args: Any) -> Any:
+    try:
+        return function(*args)
+    except (TypeError, ValueError, IndexError) as error:
+        if isinstance(error, _NEEDS_NUMBERS) or isinstance(error.__cause__, _NEEDS_NUMBERS):
+            raise UntraceableError(
+                f"JAX cannot trace {label}: it needs the value of x or params. Use jax.numpy in "
+                "place of numpy and math, and jnp.where in place of `if` or a boolean index. "
+                "For plain NumPy functions, use nlpfilter.minimize"
+            ) from error
+        if not _accepts(function, args):
+            form = "(x, params), as params is given" if len(args) == 2 else "x, with no params"
+            raise TypeError(f"{label} is called with {form}: {error}") from error
+        raise
+
+
+def _accepts(function: Callable[..., Any], args: tuple[Any, ...]) -> bool:
+    try:
+        inspect.signature(function).bind(*args)
+    except TypeError:
+        return False
+    except ValueError:
+        pass  # It has no signature to go by.
+    return True
+
+
+def _real_output(value: Any, label: str) -> Array:
+    if value is None:
+        raise TypeError(f"{label} returns None; it must return real numbers")
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{label} must return real numbers, as a scalar or one array, but returns a "
+            f"{type(value).__name__} that does not form an array"
+        ) from error
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{label} returns complex numbers; return .real or abs() of them")
+    if array.dtype == bool:
+        raise TypeError(
+            f"{label} returns a comparison; return the real quantity itself, and give its limit "
+            "to eq, geq, leq or between"
+        )
+    return array.astype(np.float64)
+
+
+def _trace_limits(
+    x0: Any,
+    blocks: Sequence[Constraint],
+    rows: Shape,
+    lower: Any,
+    upper: Any,
+    bounds: Any,
+    params: Any,
+) -> tuple[Limits | Program, Traits]:
+    data, structure = jax.tree.flatten(params)
+
+    def flat(*data: Array) -> Limits:
+        def value(limit: Any, argument: str) -> Any:
+            if not callable(limit):
+                return limit
+            if params is None:
+                raise TypeError(f"{argument} is a function of params, but the problem has none")
+            return _call(limit, argument, structure.unflatten(data))
+
+        def row_limits(side: str, missing: float) -> Array:
+            parts = []
+            for block, shape, label in zip(blocks, rows.shapes, rows.labels, strict=True):
+                argument = f"the {side} limit of {label}"
+                limit = value(getattr(block, side), argument)
+                parts.append(broadcast_limit(limit, shape, missing, argument))
+            return join(parts)
+
+        if bounds is None:
+            low = broadcast_bound(value(lower, "lower"), x0, -np.inf, "lower")
+            high = broadcast_bound(value(upper, "upper"), x0, np.inf, "upper")
+        else:
+            low, high = split_scipy_bounds(bounds, Shape.of(x0, "x").size)
+        return Limits(low, high, row_limits("lower", -np.inf), row_limits("upper", np.inf))
+
+    moving_rows = [block for block in blocks if callable(block.lower) or callable(block.upper)]
+    moving_bounds = callable(lower) or callable(upper)
+    if not (moving_rows or moving_bounds):
+        limits = flat(*data)
+        return limits, traits_of(limits)
+    program = Program(flat, *data)
+    traits = traits_of(Limits(*map(np.asarray, program(*data))))
+    return program, Traits(
+        traits.may_have_inequalities or any(b.lower is not b.upper for b in moving_rows),
+        traits.may_have_fixed or moving_bounds,
+        traits.may_have_bounds or moving_bounds,
+    )
