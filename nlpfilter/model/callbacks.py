@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from nlpfilter.model.callback_source import CallbackSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,3 +35,7 @@ class CallbackProblem:
     row_lower: ArrayLike | None = None
     row_upper: ArrayLike | None = None
     name: str | None = None
+
+    @cached_property
+    def _source(self) -> CallbackSource:
+        return CallbackSource(self)
