@@ -1,0 +1,110 @@
+"""The whole sparse KKT matrix, put together from its blocks."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from nlpfilter.engine import Array, Engine
+from nlpfilter.linalg.interface import Kkt, Pattern
+from nlpfilter.linalg.products import EagerProducts, TracedProducts, take
+from nlpfilter.linalg.refinement import System, row_scales
+
+
+class Assembled(NamedTuple):
+    """A KKT matrix as the values of `Assembly.whole`, and what every solver derives from them."""
+
+    values: Array
+    magnitudes: Array
+    scales: Array
+
+
+class Triangle(NamedTuple):
+    """Half of the matrix, and where its values are among those of the whole."""
+
+    pattern: Pattern
+    places: np.ndarray
+    diagonal: np.ndarray
+    """Where the diagonal is among the triangle's own values."""
+
+
+class Assembly:
+    """The KKT matrix's pattern, with both triangles and the whole diagonal."""
+
+    def __init__(self, jacobian: Pattern, hessian: Pattern) -> None:
+        self.m, self.n = jacobian.shape
+        self.size = size = self.n + self.m
+        on_diagonal = hessian.rows == hessian.columns
+        off_diagonal = np.flatnonzero(~on_diagonal)
+        # The sources of the values are the Hessian, the Jacobian and the diagonal, end to end.
+        first_of_diagonal = len(hessian.rows) + len(jacobian.rows)
+        below = np.concatenate([off_diagonal, np.arange(len(hessian.rows), first_of_diagonal)])
+        below_rows = np.concatenate([hessian.rows[off_diagonal], jacobian.rows + self.n])
+        below_columns = np.concatenate([hessian.columns[off_diagonal], jacobian.columns])
+        index = np.arange(size)
+        rows = np.concatenate([below_rows, index, below_columns], dtype=np.int32)
+        columns = np.concatenate([below_columns, index, below_rows], dtype=np.int32)
+        # Within each row, the three parts already come in the order of their columns.
+        order = np.argsort(rows, kind="stable")
+        self.whole = Pattern(rows[order], columns[order], (size, size))
+        self._sources = np.concatenate([below, first_of_diagonal + index, below])[order]
+        self.diagonal = np.flatnonzero(self.whole.rows == self.whole.columns)
+        # A variable with no entry on the Hessian's diagonal reads a zero from beyond its end.
+        self._own_curvature = np.full(self.n, len(hessian.rows))
+        self._own_curvature[hessian.rows[on_diagonal]] = np.flatnonzero(on_diagonal)
+        self.signs = np.where(index < self.n, 1.0, -1.0)
+
+    @cached_property
+    def lower(self) -> Triangle:
+        return self._triangle(self.whole.rows >= self.whole.columns)
+
+    @cached_property
+    def upper(self) -> Triangle:
+        return self._triangle(self.whole.rows <= self.whole.columns)
+
+    def assemble(self, engine: Engine, matrix: Kkt) -> Assembled:
+        xp = engine.xp
+        own_curvature = take(xp.concatenate([matrix.hessian, np.zeros(1)]), self._own_curvature)
+        blocks = matrix.hessian, matrix.jacobian, own_curvature + matrix.diagonal
+        values = take(xp.concatenate([*blocks, -matrix.row_diagonal]), self._sources)
+        return self.measure(engine, values)
+
+    def measure(self, engine: Engine, values: Array) -> Assembled:
+        magnitudes = abs(values)
+        scales = row_scales(partial(self._products(engine).times, magnitudes), self.size)
+        least = engine.xp.sqrt(take(magnitudes, self.diagonal))
+        return Assembled(values, magnitudes, engine.xp.maximum(scales, least))
+
+    def system(
+        self, engine: Engine, matrix: Assembled, inverse_times: Callable[[Array], Array]
+    ) -> System:
+        times = self._products(engine).times
+        return System(
+            partial(times, matrix.values),
+            partial(times, matrix.magnitudes),
+            inverse_times,
+            matrix.scales,
+        )
+
+    def dominant_values(self, triangle: Triangle) -> np.ndarray:
+        """Values on which no order of elimination breaks down, for work on the pattern alone."""
+        values = np.ones(len(triangle.places))
+        values[triangle.diagonal] = self.signs * np.bincount(self.whole.rows)
+        return values
+
+    def _triangle(self, kept: np.ndarray) -> Triangle:
+        rows, columns = self.whole.rows[kept], self.whole.columns[kept]
+        pattern = Pattern(rows, columns, self.whole.shape)
+        return Triangle(pattern, np.flatnonzero(kept), np.flatnonzero(rows == columns))
+
+    def _products(self, engine: Engine) -> EagerProducts | TracedProducts:
+        return self._traced_products if engine.traced else self._eager_products
+
+    @cached_property
+    def _eager_products(self) -> EagerProducts:
+        return EagerProducts(self.whole)
+
+    @cached_property
+    def _traced_products(self) -> TracedProducts:
+        return TracedProducts(self.whole)

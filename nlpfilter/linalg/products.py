@@ -1,0 +1,82 @@
+"""Products of a vector with a sparse matrix whose pattern is fixed and whose values change."""
+
+import jax.numpy as jnp
+import numpy as np
+
+# The kernels behind SciPy's `@`. Building a matrix around them costs more than a small product.
+from scipy.sparse._sparsetools import csc_matvec, csr_matvec
+
+from nlpfilter.engine import Array
+from nlpfilter.linalg.interface import Pattern
+
+IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def row_starts(pattern: Pattern) -> np.ndarray:
+    """Where each row begins among the values, and where the last one ends."""
+    starts = np.zeros(pattern.shape[0] + 1, np.int32)
+    np.cumsum(np.bincount(pattern.rows, minlength=pattern.shape[0]), out=starts[1:])
+    return starts
+
+
+def take(values: Array, places: np.ndarray) -> Array:
+    """values[places] on either engine, for places that are known to exist."""
+    if isinstance(values, np.ndarray):
+        return values.take(places, mode="clip")
+    if not places.size:
+        return jnp.zeros(places.shape, values.dtype)
+    return values.at[places].get(**IN_BOUNDS)
+
+
+class EagerProducts:
+    def __init__(self, pattern: Pattern) -> None:
+        self._height, self._width = pattern.shape
+        self._starts = row_starts(pattern)
+        self._columns = np.ascontiguousarray(pattern.columns, np.int32)
+        self._filled = np.flatnonzero(np.diff(self._starts))
+
+    def times(self, values: Array, vector: Array) -> Array:
+        self._check(values, vector, self._width)
+        result = np.zeros(self._height)
+        csr_matvec(self._height, self._width, self._starts, self._columns, values, vector, result)
+        return result
+
+    def transpose_times(self, values: Array, vector: Array) -> Array:
+        self._check(values, vector, self._height)
+        result = np.zeros(self._width)
+        csc_matvec(self._width, self._height, self._starts, self._columns, values, vector, result)
+        return result
+
+    def row_maxima(self, values: Array) -> Array:
+        """Zero for a row without entries."""
+        maxima = np.zeros(self._height)
+        maxima[self._filled] = np.maximum.reduceat(values, self._starts[self._filled])
+        return maxima
+
+    def _check(self, values: Array, vector: Array, length: int) -> None:
+        # The kernels would read past the end.
+        if values.shape != self._columns.shape or vector.shape != (length,):
+            raise ValueError(
+                f"a product needs {len(self._columns)} values and a vector of length {length}, "
+                f"but got the shapes {values.shape} and {vector.shape}"
+            )
+
+
+class TracedProducts:
+    def __init__(self, pattern: Pattern) -> None:
+        self._rows, self._columns, (self._height, self._width) = pattern
+
+    def times(self, values: Array, vector: Array) -> Array:
+        terms = values * take(jnp.asarray(vector), self._columns)
+        return jnp.zeros(self._height).at[self._rows].add(terms, **IN_BOUNDS)
+
+    def transpose_times(self, values: Array, vector: Array) -> Array:
+        terms = values * take(jnp.asarray(vector), self._rows)
+        return jnp.zeros(self._width).at[self._columns].add(terms, **IN_BOUNDS)
+
+    def row_maxima(self, values: Array) -> Array:
+        return jnp.zeros(self._height).at[self._rows].max(values, **IN_BOUNDS)
+
+
+def products(traced: bool, pattern: Pattern) -> EagerProducts | TracedProducts:
+    return TracedProducts(pattern) if traced else EagerProducts(pattern)
