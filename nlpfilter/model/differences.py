@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.model.colouring import _greedy
+from nlpfilter.model.sparsity.colouring import _greedy
 
 RELATIVE_STEP = float(np.finfo(np.float64).eps) ** (1 / 3)
 """It balances round-off against the error of a second-order formula."""
