@@ -1,0 +1,78 @@
+"""Solve the Hock-Schittkowski set on both engines and with Ipopt, and check the project's targets.
+
+Ipopt runs through cyipopt (the extra `peers`) on jitted JAX derivatives. Every solver gets a fresh
+process for every problem, so each first solve is cold. Every answer is verified independently.
+"""
+
+import argparse
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+from hs_bench import targets
+from hs_bench.measure import SIDES, Run, measure_apart
+from timing import duration
+
+from nlpfilter import problems
+from nlpfilter.batch.callbacks import as_callbacks
+from nlpfilter.batch.verify import verify
+
+COLUMNS = ("status", "verified", "objective", "iterations", "first_seconds", "seconds")
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("names", nargs="*", type=str.upper, help="problems such as HS71; all by default")
+    add("--every", type=int, default=1, metavar="N", help="take every Nth problem")
+    add("--solvers", nargs="+", choices=SIDES, default=list(SIDES))
+    add("--limited-memory", action="store_true", help="BFGS in place of the Hessian, on all sides")
+    add("--time-limit", type=float, default=60, help="seconds for one solver on one problem")
+    add("--csv", type=Path, help="write the rows here too, after each problem")
+    arguments = parser.parse_args(argv)
+    if unknown := [name for name in arguments.names if name not in problems.names("hs")]:
+        parser.error(f"not in the Hock-Schittkowski set: {', '.join(unknown)}")
+    if arguments.every < 1:
+        parser.error("--every must be at least 1")
+    return arguments
+
+
+def describe(run: Run) -> str:
+    if not run.point:
+        return run.status
+    return (
+        f"{run.status:<11}{'verified' if run.verified else 'NOT VERIFIED':<13}"
+        f"f = {run.objective:<16.9g}{run.iterations:4} iterations"
+        f"  first {duration(run.first_seconds):>8}  again {duration(run.seconds):>8}"
+    )
+
+
+def write_csv(runs: dict[str, targets.Runs], path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["problem", "solver", *COLUMNS])
+        for side, own in runs.items():
+            for name, run in own.items():
+                writer.writerow([name, side, *(getattr(run, column) for column in COLUMNS)])
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    arguments = parse_arguments(argv)
+    options = {"hessian_approximation": "limited-memory"} if arguments.limited_memory else {}
+    runs: dict[str, targets.Runs] = {side: {} for side in arguments.solvers}
+    for name in (arguments.names or problems.names("hs"))[:: arguments.every]:
+        callbacks = as_callbacks(problems.load(name))
+        for side in runs:
+            run = measure_apart(name, side, options, arguments.time_limit)
+            if run.status in ("SOLVED", "ACCEPTABLE"):
+                run = run._replace(verified=verify(callbacks, *run.point).verified)
+            print(f"{name:<7}{side:<8}{describe(run)}", flush=True)
+            runs[side][name] = run
+        if arguments.csv:
+            write_csv(runs, arguments.csv)
+    print(*targets.report(runs, arguments.limited_memory), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The parts of scripts/hock_schittkowski.py."""
