@@ -1,29 +1,31 @@
-"""A JAX problem as plain callbacks with dense derivatives, for the peers and for `verify`.
+"""A JAX problem as plain callbacks, for the peers and for `verify`.
 
-Nothing here uses the solver's model code, so a mistake there cannot vouch for itself.
+`verify` uses none of the solver's derivatives, so a mistake there cannot vouch for itself.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
+from dataclasses import replace
 from numbers import Number
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from nlpfilter.engine.eager import EAGER
+from nlpfilter.interfaces.sif import NO_LIMIT
 from nlpfilter.model.callbacks import CallbackProblem
+from nlpfilter.model.problem import Problem
+from nlpfilter.options import Options
 
-if TYPE_CHECKING:
-    from nlpfilter import Problem
-
-NO_LIMIT = 1e19
+_MOST_DENSE_ENTRIES = 10_000
 
 
 def as_callbacks(problem: Problem | CallbackProblem) -> CallbackProblem:
-    """Flatten a problem; variables and rows come in the order of their pytrees' leaves."""
+    """Flatten a problem; variables and rows come in the order of their pytrees' leaves.
+
+    The derivatives of a JAX problem are dense, and each function is compiled when first called.
+    """
     if isinstance(problem, CallbackProblem):
         return problem
     start = _arrays(problem.x0)
@@ -47,17 +49,54 @@ def as_callbacks(problem: Problem | CallbackProblem) -> CallbackProblem:
     shapes = jax.eval_shape(block_values, x0)
     lower, upper = _variable_limits(problem)
     return CallbackProblem(
-        objective=_compiled(objective),
+        objective=jax.jit(objective),
         x0=np.array(x0),
-        gradient=_compiled(jax.grad(objective)),
-        constraints=_compiled(constraints),
-        jacobian=_compiled(jax.jacfwd(constraints)),
-        hessian=_compiled(jax.hessian(lagrangian)),
+        gradient=jax.jit(jax.grad(objective)),
+        constraints=jax.jit(constraints),
+        jacobian=jax.jit(jax.jacfwd(constraints)),
+        hessian=jax.jit(jax.hessian(lagrangian)),
         lower=_spread(given(lower), start, -np.inf),
         upper=_spread(given(upper), start, np.inf),
         row_lower=_spread([given(block.lower) for block in blocks], shapes, -np.inf),
         row_upper=_spread([given(block.upper) for block in blocks], shapes, np.inf),
         name=problem.name,
+    )
+
+
+def is_large(problem: Problem | CallbackProblem) -> bool:
+    """Whether this is a JAX problem whose derivatives should not be formed densely."""
+    n, m = problem._source.variables.size, problem._source.rows.size
+    return isinstance(problem, Problem) and n * (n + m) > _MOST_DENSE_ENTRIES
+
+
+def with_patterns(problem: Problem | CallbackProblem) -> CallbackProblem:
+    """Callbacks as Ipopt takes them: NumPy vectors, and matrices as values at fixed positions."""
+    flat: Any = _sparse_callbacks(problem) if is_large(problem) else as_callbacks(problem)
+    n, m = problem._source.variables.size, problem._source.rows.size
+    at = lambda function, index: lambda *given: np.asarray(function(*given))[index]
+    if flat.jacobian is not None and flat.jacobian_pattern is None:
+        whole = np.divmod(np.arange(m * n), n)
+        flat = replace(flat, jacobian_pattern=whole)
+    if flat.hessian is not None and flat.hessian_pattern is None:
+        triangle = np.tril_indices(n)
+        flat = replace(flat, hessian=at(flat.hessian, triangle), hessian_pattern=triangle)
+    vector = lambda function: function and (lambda *given: np.ravel(np.asarray(function(*given))))
+    names = "gradient", "constraints", "jacobian", "hessian"
+    return replace(flat, **{name: vector(getattr(flat, name)) for name in names})
+
+
+def _sparse_callbacks(problem: Problem | CallbackProblem) -> CallbackProblem:
+    """A peer gets the same sparse derivatives as our solver."""
+    source, options = problem._source, Options(linear_solver="sparse")
+    functions: Any = source.model(EAGER, options, source.data).functions
+    jacobian, hessian = source.patterns(options)
+    at = lambda matrix, pattern: matrix[pattern[:2]] if matrix.ndim == 2 else matrix
+    return replace(
+        as_callbacks(problem),
+        jacobian=lambda x: at(functions.gradients(x)[1], jacobian),
+        hessian=lambda x, y, weight: at(functions.hessian(x, weight, y), hessian),
+        jacobian_pattern=jacobian[:2],
+        hessian_pattern=hessian[:2],
     )
 
 
@@ -67,26 +106,9 @@ def flatten(tree: Any) -> np.ndarray:
     return np.concatenate([np.zeros(0), *leaves])
 
 
-def dimensions(problem: CallbackProblem) -> tuple[int, int]:
-    """Count the variables and the constraint rows."""
-    n = np.size(problem.x0)
-    if problem.constraints is None:
-        return n, 0
-    for limit in (problem.row_lower, problem.row_upper):
-        if limit is not None and np.ndim(limit) > 0:
-            return n, np.size(limit)
-    start = np.clip(flatten(problem.x0), *limit_pair(problem.lower, problem.upper, n))
-    return n, np.size(problem.constraints(start))
-
-
 def limit_pair(lower: Any, upper: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return both limits as vectors, with infinity where there is none."""
     return _filled(lower, (size,), -np.inf), _filled(upper, (size,), np.inf)
-
-
-def _compiled(function: Callable[..., jax.Array]) -> Callable[..., np.ndarray]:
-    jitted = jax.jit(function)
-    return lambda *arguments: np.asarray(jitted(*arguments))
 
 
 def _variable_limits(problem: Problem) -> tuple[Any, Any]:

@@ -52,7 +52,7 @@ def open_results(
             header = found
         # Rewrite from the first byte that differs, which as a rule is just the torn tail.
         whole = _line(header) + b"".join(_line(asdict(row)) for row in rows)
-        intact = len(os.path.commonprefix([raw, whole]))
+        intact = len(os.path.commonprefix([raw, whole]))  # noqa: RUF071
         stream.truncate(intact)
         stream.write(whole[intact:])
         stream.flush()

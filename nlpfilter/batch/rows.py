@@ -10,7 +10,7 @@ class Row:
     problem: str
     """As the command line takes it: HS71, cutest:DTOC3 or cutest:DTOC3:N=50."""
     solver: str
-    """Either nlpfilter or the name of a peer."""
+    """As the command line takes it: nlpfilter, ipopt or ipopt:adaptive."""
     status: str
     """The name of a `Status`, or REFUSED, ERROR, TIMEOUT, OUT_OF_MEMORY or CRASHED."""
     verified: bool = False
@@ -21,6 +21,7 @@ class Row:
     """Evaluations of the objective."""
     time: float | None = None
     """Seconds of wall clock in the solve."""
+    cpu_time: float | None = None
     setup_time: float | None = None
     """Seconds spent building the problem and, on the traced engine, compiling the solver."""
     n: int | None = None

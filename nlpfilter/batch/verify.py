@@ -1,20 +1,18 @@
 """The check that a returned point is a solution, from the problem's own functions alone."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 
-from nlpfilter.batch.callbacks import as_callbacks, flatten, limit_pair
+from nlpfilter.batch.callbacks import as_callbacks, flatten, is_large, limit_pair
 from nlpfilter.model.callbacks import CallbackProblem
-
-if TYPE_CHECKING:
-    from nlpfilter import Problem
+from nlpfilter.model.problem import Problem
 
 TOLERANCE = 1e-6
+_SIGN_PROBES = 32
 
 
 class Verification(NamedTuple):
@@ -43,14 +41,19 @@ def verify(
         c = flatten(callbacks.constraints(x)) if callbacks.constraints else np.zeros(0)
         y = _vector(multipliers, c.size, "multipliers")
         row_lower, row_upper = limit_pair(callbacks.row_lower, callbacks.row_upper, c.size)
-        gradient, jacobian = _derivatives(callbacks, x, c.size, lower, upper)
+        gradient = _gradient(callbacks, x, lower, upper)
+        if is_large(problem):
+            row_forces, row_sizes = _products_without_jacobian(callbacks.constraints, x, y)
+        else:
+            jacobian = _jacobian(callbacks, x, c.size, lower, upper)
+            row_forces, row_sizes = jacobian.T @ y, abs(jacobian).T @ np.abs(y)
 
         # An infinite derivative by a fixed variable must not scale every error down to nothing.
-        terms = np.concatenate([np.abs(gradient), abs(jacobian).T @ np.abs(y)])
+        terms = np.concatenate([np.abs(gradient), row_sizes])
         scale = terms[np.isfinite(terms)].max(initial=1.0)
         return Verification(
             violation=_worst(_excess(x, lower, upper), _excess(c, row_lower, row_upper)),
-            stationarity=_worst(np.abs(gradient + jacobian.T @ y + z)[free] / scale),
+            stationarity=_worst(np.abs(gradient + row_forces + z)[free] / scale),
             complementarity=_worst(
                 _slackness(x, z, lower, upper) / scale,
                 _slackness(c, y, row_lower, row_upper) / scale,
@@ -82,13 +85,32 @@ def _worst(*errors: np.ndarray) -> float:
     return np.inf if np.isnan(worst) else worst
 
 
-def _derivatives(
-    problem: CallbackProblem, x: np.ndarray, m: int, lower: np.ndarray, upper: np.ndarray
-) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+def _products_without_jacobian(
+    constraints: Any, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """J'y, and |J|'|y| from below, so that the check can only be stricter than the rule.
+
+    Some choice of y's signs gives each entry of |J|'|y|, and for a sparse J a few random ones do.
+    """
+    pull_back = jax.jit(lambda at, weights: jax.vjp(constraints, at)[1](weights)[0])
+    forces = np.asarray(pull_back(x, y))
+    sizes, random = np.abs(forces), np.random.default_rng(0)
+    for _ in range(_SIGN_PROBES):
+        sizes = np.maximum(sizes, np.abs(pull_back(x, y * random.choice([-1, 1], y.size))))
+    return forces, sizes
+
+
+def _gradient(
+    problem: CallbackProblem, x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     if problem.gradient is None:
-        gradient = _differences(problem.objective, x, lower, upper)[0]
-    else:
-        gradient = flatten(problem.gradient(x))
+        return _differences(problem.objective, x, lower, upper)[0]
+    return flatten(problem.gradient(x))
+
+
+def _jacobian(
+    problem: CallbackProblem, x: np.ndarray, m: int, lower: np.ndarray, upper: np.ndarray
+) -> scipy.sparse.csr_array:
     jacobian: Any
     if m == 0 or problem.constraints is None:
         jacobian = np.zeros((0, x.size))
@@ -98,7 +120,7 @@ def _derivatives(
         jacobian = flatten(problem.jacobian(x)).reshape(m, x.size)
     else:
         jacobian = flatten(problem.jacobian(x)), problem.jacobian_pattern
-    return gradient, scipy.sparse.csr_array(jacobian, shape=(m, x.size))
+    return scipy.sparse.csr_array(jacobian, shape=(m, x.size))
 
 
 def _differences(

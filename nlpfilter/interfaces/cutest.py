@@ -117,7 +117,7 @@ def _pycutest() -> Any:
     if "pycutest" in sys.modules:
         return sys.modules["pycutest"]
     if importlib.util.find_spec("pycutest") is None:
-        raise ImportError("CUTEst problems need pycutest: pip install 'nlpfilter[cutest]'")
+        raise ImportError("CUTEst problems need pycutest: install nlpfilter's `cutest` extra")
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     cache = Path(os.environ.get("PYCUTEST_CACHE") or user_cache / "nlpfilter" / "pycutest")
     cache.mkdir(parents=True, exist_ok=True)

@@ -1,0 +1,85 @@
+"""One solve of a batch, from a name to a checked row. This is what a worker runs."""
+
+import math
+import time
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from nlpfilter.batch.rows import Row
+from nlpfilter.batch.selection import short_name
+from nlpfilter.batch.settings import Settings
+from nlpfilter.batch.solvers import prepare
+from nlpfilter.batch.verify import verify
+from nlpfilter.interfaces import catalog
+
+
+class Task(NamedTuple):
+    problem: str
+    solver: str
+    settings: Settings
+
+
+class Stage(Enum):
+    """What an attempt is doing. Each stage has its own time limit."""
+
+    SETUP = "building the problem"
+    SOLVE = "solving"
+    CHECK = "checking the result"
+    DONE = "done"
+
+
+def attempt(task: Task) -> Iterator[tuple[Stage, Row]]:
+    """Announce each stage with what is known so far, so that a kill loses none of it."""
+    row = Row(task.problem, task.solver, "ERROR")
+    try:
+        began = time.perf_counter()
+        row = replace(row, classification=catalog.classification(task.problem))
+        yield Stage.SETUP, row
+        problem = catalog.find(task.problem)
+        source = problem._source
+        row = replace(row, n=source.variables.size, m=source.rows.size)
+        solve = prepare(task.solver, problem, _start(source.x0, task), task.settings)
+        row = replace(row, setup_time=time.perf_counter() - began)
+
+        yield Stage.SOLVE, row
+        began, cpu_began = time.perf_counter(), time.process_time()
+        read = solve()
+        cpu_time = time.process_time() - cpu_began
+        row = replace(row, time=time.perf_counter() - began, cpu_time=cpu_time)
+
+        yield Stage.CHECK, row
+        outcome = read()
+        errors = verify(problem, *outcome.point)
+        row = replace(
+            row,
+            status=outcome.status,
+            verified=errors.verified and outcome.status in ("SOLVED", "ACCEPTABLE"),
+            objective=_finite(outcome.objective),
+            iterations=outcome.iterations,
+            evaluations=outcome.evaluations,
+            violation=_finite(errors.violation),
+            stationarity=_finite(errors.stationarity),
+            complementarity=_finite(errors.complementarity),
+            restoration=outcome.restoration,
+            message=outcome.message,
+        )
+    except Exception as error:
+        status = "OUT_OF_MEMORY" if isinstance(error, MemoryError) else "ERROR"
+        row = replace(row, status=status, message=f"{type(error).__name__}: {error}")
+    yield Stage.DONE, row
+
+
+def _start(x0: np.ndarray, task: Task) -> np.ndarray:
+    """The perturbation depends on the seed and the name alone, so all solvers get the same one."""
+    name = zlib.crc32(short_name(task.problem).encode())
+    noise = np.random.default_rng([task.settings.seed, name]).uniform(-1, 1, x0.size)
+    return x0 + task.settings.perturb * np.maximum(1, np.abs(x0)) * noise
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

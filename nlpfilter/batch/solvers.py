@@ -1,0 +1,181 @@
+"""The solvers of a batch: nlpfilter on either engine, and its peers, behind one signature."""
+
+import importlib
+import importlib.util
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import nlpfilter
+from nlpfilter.batch.callbacks import limit_pair, with_patterns
+from nlpfilter.batch.settings import Settings, check_options
+from nlpfilter.interfaces.assignments import split_assignments
+from nlpfilter.journal.record import Phase
+from nlpfilter.model.callbacks import CallbackProblem
+from nlpfilter.model.problem import Problem
+
+OURS = "nlpfilter"
+_PEER_MODULES = {"ipopt": "cyipopt", "pounce": "pounce"}
+_SHORTHANDS = {
+    "adaptive": "mu_strategy=adaptive",
+    "monotone": "mu_strategy=monotone",
+    "limited-memory": "hessian_approximation=limited-memory",
+}
+# Ipopt's return codes, which POUNCE shares. Any other is an ERROR.
+_PEER_STATUSES = {
+    0: "SOLVED",
+    1: "ACCEPTABLE",
+    2: "INFEASIBLE",
+    3: "STALLED",
+    4: "UNBOUNDED",
+    5: "STOPPED",
+    6: "ACCEPTABLE",
+    -1: "MAX_ITER",
+    -2: "STALLED",
+    -3: "STALLED",
+    -4: "MAX_TIME",
+    -5: "MAX_TIME",
+    -10: "REFUSED",
+    -11: "REFUSED",
+    -13: "EVALUATION_ERROR",
+}
+
+
+class Outcome(NamedTuple):
+    """What a solver reports. The signs of the multipliers are nlpfilter's."""
+
+    status: str
+    message: str
+    point: tuple[Any, Any, Any]
+    """x, the multipliers and the bound multipliers."""
+    objective: float
+    iterations: int
+    evaluations: int
+    restoration: dict[str, int]
+
+
+Solve = Callable[[], Callable[[], Outcome]]
+"""The timed call. It returns a function that reads the result, so that reading is not timed."""
+
+
+def check_solver(solver: str) -> None:
+    """Refuse a solver that is unknown, not installed, or given an option that it does not have."""
+    name, options = _parse(solver)
+    if name == OURS:
+        return check_options(options)
+    if importlib.util.find_spec(_PEER_MODULES[name]) is None:
+        raise ImportError(f"{name} is not installed: install nlpfilter with its `peers` extra")
+    line = CallbackProblem(lambda x: x[0], [0.0], gradient=np.ones_like)
+    _peer(name, line, np.zeros(1), options)
+
+
+def prepare(
+    solver: str, problem: Problem | CallbackProblem, x0: np.ndarray, settings: Settings
+) -> Solve:
+    """Do everything that comes before the solve."""
+    name, options = _parse(solver)
+    limit = {"max_wall_time": float(settings.time_limit)} if settings.time_limit < math.inf else {}
+    if name != OURS:
+        return _peer(name, with_patterns(problem), x0, limit | options)
+    options = {**settings.options, **options}
+    start = problem._source.variables.unflatten(x0)
+    if not settings.compiled:
+        return lambda: _reader(nlpfilter.solve(problem, start, **limit, **options))
+    compiled = nlpfilter.compile(problem, **options)
+    solve = lambda: _reader(jax.block_until_ready(compiled(start)))
+    solve()  # The first call compiles.
+    return solve
+
+
+def _parse(solver: str) -> tuple[str, dict[str, Any]]:
+    spelt_out = ":".join(_SHORTHANDS.get(part, part) for part in solver.split(":"))
+    name, options = split_assignments(spelt_out)
+    if name not in (OURS, *_PEER_MODULES):
+        raise ValueError(
+            f"unknown solver {solver!r}; choose ipopt, pounce or nlpfilter, each with any of "
+            f":KEY=VALUE, :{', :'.join(_SHORTHANDS)}"
+        )
+    return name, options
+
+
+def _reader(result: Any) -> Callable[[], Outcome]:
+    def read() -> Outcome:
+        phases = Counter(Phase(int(record.phase)) for record in result.history or ())
+        del phases[Phase.MAIN]
+        return Outcome(
+            status=nlpfilter.Status(int(result.status)).name,
+            message=result.message,
+            point=(result.x, result.multipliers, result.bound_multipliers),
+            objective=float(result.fun),
+            iterations=int(result.nit),
+            evaluations=int(result.nfev),
+            restoration={phase.name.lower(): phases[phase] for phase in sorted(phases)},
+        )
+
+    return read
+
+
+def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[str, Any]) -> Solve:
+    n, m = x0.size, problem._source.rows.size
+    counts: Counter[str] = Counter()
+    limits = (
+        *limit_pair(problem.lower, problem.upper, n),
+        *limit_pair(problem.row_lower, problem.row_upper, m),
+    )
+    module = importlib.import_module(_PEER_MODULES[name])
+    peer = module.Problem(n, m, _peer_callbacks(problem, m, counts), *limits)
+    defaults: dict[str, Any] = {"print_level": 0, "sb": "yes"}
+    if problem.hessian is None:
+        defaults["hessian_approximation"] = "limited-memory"
+    for key, value in {**defaults, **options}.items():
+        try:
+            peer.add_option(key, ("yes" if value else "no") if isinstance(value, bool) else value)
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError(f"{name} does not take the option {key}={value!r}") from None
+
+    def solve() -> Callable[[], Outcome]:
+        x, info = peer.solve(x0)
+        message = info["status_msg"]
+        return lambda: Outcome(
+            status=_PEER_STATUSES.get(info["status"], "ERROR"),
+            message=message.decode() if isinstance(message, bytes) else message,
+            point=(x, info["mult_g"], np.subtract(info["mult_x_U"], info["mult_x_L"])),
+            objective=float(info["obj_val"]),
+            iterations=info.get("iter_count", counts["iterations"]),
+            evaluations=counts["evaluations"],
+            restoration={"restoration": counts["restoration"]} if counts["restoration"] else {},
+        )
+
+    return solve
+
+
+def _peer_callbacks(problem: Any, m: int, counts: Counter[str]) -> SimpleNamespace:
+    if problem.gradient is None or (m and problem.jacobian is None):
+        raise ValueError("the peers need the problem's first derivatives")
+
+    def objective(x: np.ndarray) -> float:
+        counts["evaluations"] += 1
+        return float(problem.objective(x))
+
+    def intermediate(alg_mod: int, iter_count: int, *_rest: Any, **_named: Any) -> bool:
+        counts["restoration"] += alg_mod == 1 and iter_count > counts["iterations"]
+        counts["iterations"] = max(counts["iterations"], iter_count)
+        return True
+
+    callbacks = SimpleNamespace(
+        objective=objective, gradient=problem.gradient, intermediate=intermediate
+    )
+    if m:
+        callbacks.constraints = problem.constraints
+        callbacks.jacobian = problem.jacobian
+        callbacks.jacobianstructure = lambda: tuple(map(np.asarray, problem.jacobian_pattern))
+    if problem.hessian is not None:
+        lower_triangle = np.maximum(*problem.hessian_pattern), np.minimum(*problem.hessian_pattern)
+        callbacks.hessian = problem.hessian
+        callbacks.hessianstructure = lambda: lower_triangle
+    return callbacks

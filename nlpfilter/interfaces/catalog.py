@@ -1,0 +1,131 @@
+"""Problems by name: HS71, masses:M=6, cutest:DTOC3:N=50, s2mpj:DTOC3, model.py or a QP folder."""
+
+import importlib
+import inspect
+import os
+import runpy
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from nlpfilter import problems
+from nlpfilter.interfaces.assignments import split_assignments
+from nlpfilter.interfaces.sif import match_name
+from nlpfilter.model.callbacks import CallbackProblem
+from nlpfilter.model.problem import Problem
+
+__all__ = ["classification", "collections", "find", "members", "size", "spelling"]
+
+_EXTERNAL = ("cutest", "s2mpj")
+
+
+class _Entry(NamedTuple):
+    origin: str
+    """One of bundled, cutest, s2mpj, file and folder."""
+    name: str
+    parameters: dict[str, Any]
+
+
+def find(name: str | os.PathLike[str], /, **parameters: Any) -> Problem | CallbackProblem:
+    """Build the named problem. Parameters may also follow the name, as in `cutest:DTOC3:N=50`.
+
+    A Python file defines `problem`: a problem, or a function of the parameters that returns one.
+    """
+    entry = _parse(name, parameters)
+    if entry.origin in _EXTERNAL:
+        return _interface(entry.origin).load(entry.name, **entry.parameters)
+    if entry.origin == "file":
+        return _from_file(Path(entry.name), entry.parameters)
+    if entry.origin == "folder":
+        _refuse_parameters(entry.name, entry.parameters)
+        return _interface("qp").read_folder(entry.name)
+    return problems.load(entry.name, **entry.parameters)
+
+
+def spelling(name: str | os.PathLike[str], /, **parameters: Any) -> str:
+    """Check that the problem exists, without building it, and return its one full name."""
+    entry = _parse(name, parameters)
+    prefix = [entry.origin] if entry.origin in _EXTERNAL else []
+    settings = [f"{key}={value}" for key, value in sorted(entry.parameters.items())]
+    return ":".join([*prefix, entry.name, *settings])
+
+
+def classification(name: str) -> str:
+    """Return the problem's CUTEst classification, or "" if it has none."""
+    entry = _parse(name, {})
+    if entry.origin in _EXTERNAL:
+        return _interface(entry.origin).classification(entry.name)
+    return (problems.info(entry.name).classification or "") if entry.origin == "bundled" else ""
+
+
+def size(name: str) -> tuple[int, int]:
+    """Count the problem's variables and constraint rows."""
+    entry = _parse(name, {})
+    if entry.origin in _EXTERNAL:
+        return _interface(entry.origin).size(entry.name, **entry.parameters)
+    source = find(name)._source
+    return source.variables.size, source.rows.size
+
+
+def collections() -> list[str]:
+    """List the sets of problems."""
+    return [*problems.collections(), *_EXTERNAL]
+
+
+def members(collection: str) -> list[str]:
+    """List a set's problems by their full names."""
+    origin = collection.lower()
+    if origin in _EXTERNAL:
+        return [f"{origin}:{name}" for name in _interface(origin).names()]
+    return problems.names(collection)
+
+
+def _interface(name: str) -> Any:
+    return importlib.import_module(f"nlpfilter.interfaces.{name}")
+
+
+def _parse(given: str | os.PathLike[str], parameters: Mapping[str, Any]) -> _Entry:
+    name, inline = split_assignments(os.fspath(given))
+    chosen = inline | dict(parameters)
+    origin, _, rest = name.partition(":")
+    if (origin := origin.lower()) in _EXTERNAL and rest:
+        return _Entry(origin, match_name(rest, _interface(origin).names(), origin), chosen)
+    path = Path(name).expanduser()
+    # A bundled name wins over a folder that happens to share it; ./NAME means the folder.
+    bundled = isinstance(given, str) and name.casefold() in map(str.casefold, problems.names())
+    if name and not bundled:
+        if path.is_dir():
+            return _Entry("folder", str(path), chosen)
+        if path.is_file() and path.suffix == ".py":
+            return _Entry("file", str(path), chosen)
+        if path.exists():
+            raise ValueError(f"{path} is neither a Python file nor a folder of CSV files")
+        if path.suffix or os.path.dirname(name):
+            raise ValueError(f"there is no file or folder {name}")
+        if name.lower() in collections():
+            raise ValueError(f"{name} is a set of problems; name one of them")
+    return _Entry("bundled", problems.info(name).name, chosen)
+
+
+def _from_file(path: Path, parameters: Mapping[str, Any]) -> Problem | CallbackProblem:
+    # As under `python FILE`, the file may import its neighbours.
+    folder = str(path.resolve().parent)
+    sys.path.insert(0, folder)
+    try:
+        problem = runpy.run_path(str(path), run_name=f"<{path.stem}>").get("problem")
+        if inspect.isfunction(problem):
+            problem = problem(**parameters)
+        elif problem is not None:
+            _refuse_parameters(str(path), parameters)
+    finally:
+        sys.path.remove(folder)
+    if not isinstance(problem, Problem | CallbackProblem):
+        found = "does not define it" if problem is None else f"gives a {type(problem).__name__}"
+        raise ValueError(f"{path} must define `problem` as an nlpfilter.Problem, but {found}")
+    return problem
+
+
+def _refuse_parameters(name: str, parameters: Mapping[str, Any]) -> None:
+    if parameters:
+        raise ValueError(f"{name} takes no parameters, but was given {', '.join(parameters)}")
