@@ -1,0 +1,118 @@
+"""What a plot is drawn from: a result, a history or a journal folder."""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nlpfilter.engine.eager import EAGER
+from nlpfilter.journal import History, load
+from nlpfilter.model.standard import Limits
+from nlpfilter.options import Options
+from nlpfilter.plot.style import short
+from nlpfilter.status import Status
+
+
+class Run(NamedTuple):
+    """One solve. Only a result knows its problem."""
+
+    history: History
+    status: Status | None
+    limits: Limits | None
+    problem: Any = None
+    params: Any = None
+
+    def title(self, topic: str) -> str:
+        name = self.history.header.name
+        ending = "" if self.status is None else f" ({self.status})"
+        return f"{topic} of {short(name)}{ending}" if name else topic + ending
+
+    def positions(self) -> np.ndarray:
+        """The positions of the records that have x and the multipliers."""
+        if not len(kept := self.history.kept):
+            raise ValueError(
+                "this history holds no x or multipliers; solve with a larger history_bytes, or "
+                "save the journal with vectors=True"
+            )
+        return kept
+
+
+def as_run(subject: Any) -> Run:
+    if isinstance(subject, Run):
+        return subject
+    if isinstance(subject, str | os.PathLike):
+        subject = load(subject, history_bytes=Options().history_bytes)
+    if isinstance(subject, History):
+        run = Run(subject, subject.status, subject.header.limits)
+    elif not hasattr(subject, "history"):
+        kind = type(subject).__name__
+        raise TypeError(f"a plot needs a Result, a History or a journal's folder, not a {kind}")
+    elif np.ndim(subject.fun):
+        raise ValueError("this result is a batch; plot one member, such as result.history[0]")
+    elif subject.history is None:
+        raise ValueError("this result has no history; use compile(problem, history=True)")
+    else:
+        status, limits = Status(int(subject.status)), Limits(*map(np.asarray, subject.limits))
+        run = Run(subject.history, status, limits, subject.problem, subject.params)
+    if not len(run.history):
+        raise ValueError("this history is empty: the solve ended before its first record")
+    return run
+
+
+def with_problem(run: Run, problem: Any) -> Run:
+    """The run with the given problem, or else its own, or the shipped one that it came from."""
+    if problem is not None:
+        run = run._replace(problem=problem, params=None)
+        if not _fits(run):
+            raise ValueError(
+                "problem is not the one that this history came from: its sizes, limits or "
+                "objective differ. For a solve with other params, build the problem with those"
+            )
+    elif run.problem is None and run.history.header.name:
+        from nlpfilter import problems
+
+        if run.history.header.name in problems.names():
+            shipped = run._replace(problem=problems.load(run.history.header.name))
+            run = shipped if _fits(shipped) else run
+    if run.limits is None and run.problem is not None:
+        return run._replace(limits=run.problem._source.limits(EAGER, _data(run)))
+    return run
+
+
+def model_options(source: Any) -> Options:
+    return source.tune(Options(), frozenset())
+
+
+def evaluator(run: Run) -> Callable[[np.ndarray], tuple[Any, np.ndarray]]:
+    """x -> (f, c), with NaN where a callback's arithmetic fails."""
+    source = run.problem._source
+    values = source.model(EAGER, model_options(source), _data(run)).functions.values
+
+    def evaluate(x: np.ndarray) -> tuple[Any, np.ndarray]:
+        try:
+            return values(x)
+        except (ArithmeticError, ValueError):
+            return np.nan, np.full(source.rows.size, np.nan)
+
+    return evaluate
+
+
+def _data(run: Run) -> tuple[Any, ...]:
+    source = run.problem._source
+    if run.params is None or source.parameters is None:
+        return source.data
+    return source.parameters.leaves(run.params, "params")
+
+
+def _fits(run: Run) -> bool:
+    source, header = run.problem._source, run.history.header
+    if (source.variables.size, source.rows.size) != (header.variables.size, header.rows.size):
+        return False
+    if run.limits and not all(map(np.array_equal, run.limits, source.limits(EAGER, source.data))):
+        return False
+    evaluate, kept = evaluator(run), run.history.kept
+    return all(
+        np.isclose(evaluate(record.x)[0], record.objective, rtol=1e-6, equal_nan=True)
+        for record in (run.history[i] for i in (*kept[:1], *kept[-1:]))
+    )
