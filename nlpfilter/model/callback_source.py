@@ -13,7 +13,7 @@ from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.linalg.dense import DenseLayout, DenseSolver
 from nlpfilter.linalg.interface import Layout, LinearSolver, Pattern
 from nlpfilter.model.callback_output import Entries, real_copy, scalar, vector
-from nlpfilter.model.differences import Differences
+from nlpfilter.model.differences import REACHABLE_TOLERANCES, Differences
 from nlpfilter.model.limits import broadcast_limit, check_limits, traits_of
 from nlpfilter.model.source import Fault
 from nlpfilter.model.standard import ExactCurvature, Functions, Limits, Model
@@ -24,8 +24,6 @@ from nlpfilter.options import Options
 if TYPE_CHECKING:
     from nlpfilter.model.callbacks import CallbackProblem
 
-_WITH_DIFFERENCES = {"tol": 1e-7, "acceptable_tol": 1e-5}
-"""Tolerances that stand clear of the noise in finite differences."""
 
 
 class CallbackSource:
@@ -110,7 +108,7 @@ class CallbackSource:
         )
 
     def tune(self, options: Options, given: frozenset[str]) -> Options:
-        changes: dict[str, Any] = dict(_WITH_DIFFERENCES) if self._differenced() else {}
+        changes: dict[str, Any] = dict(REACHABLE_TOLERANCES) if self._differenced() else {}
         if self.problem.hessian is None:
             options = replace(options, hessian_approximation="limited-memory")
         changes = {name: value for name, value in changes.items() if name not in given}
@@ -191,7 +189,8 @@ class CallbackSource:
         exact = self._is_exact(options)
         if exact not in self._analyses:
             self._analyses[exact] = selection.analyse(jacobian.pattern, hessian.pattern)
-        return selection.sparse_solver(engine, self._analyses[exact], choice)
+        path = "auto" if choice == "sparse" else choice
+        return selection.sparse_solver(engine, self._analyses[exact], path)
 
     def _is_exact(self, options: Options) -> bool:
         return self.problem.hessian is not None and options.hessian_approximation == "exact"

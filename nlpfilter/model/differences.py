@@ -4,11 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nlpfilter.engine import Array
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.model.sparsity.colouring import _greedy
 
 RELATIVE_STEP = float(np.finfo(np.float64).eps) ** (1 / 3)
 """It balances round-off against the error of a second-order formula."""
+REACHABLE_TOLERANCES = {"tol": 1e-7, "acceptable_tol": 1e-5}
+"""Defaults that stand clear of the noise in the differences."""
 
 
 def stencil(
@@ -46,11 +49,10 @@ class Differences:
         function: Callable[[np.ndarray], np.ndarray],
         x: np.ndarray,
         value: np.ndarray,
-        relative_step: float = RELATIVE_STEP,
     ) -> np.ndarray:
         """Differentiate a vector function whose value at x is known."""
         rows, columns, _ = self._pattern
-        targets = stencil(x, self._lower, self._upper, relative_step)
+        targets = stencil(x, self._lower, self._upper, RELATIVE_STEP)
         stepped = np.tile(value[rows], (2, 1))
         for entries, own_rows, own_columns in self._groups:
             for found, target in zip(stepped, targets, strict=True):
@@ -58,9 +60,13 @@ class Differences:
                 point[own_columns] = target[own_columns]
                 found[entries] = function(point)[own_rows]
         a, b = ((target - x)[columns] for target in targets)
-        with np.errstate(all="ignore"):
-            first, second = (stepped[0] - value[rows]) / a, (stepped[1] - value[rows]) / b
-            slopes = (b * first - a * second) / (b - a)
-        # One of the points may lie beyond an edge of the domain that no bound marks.
-        slopes = np.where(np.isfinite(slopes), slopes, np.where(np.isfinite(first), first, second))
-        return np.where((a == 0) & (b == 0), 0.0, slopes)
+        return np.where((a == 0) & (b == 0), 0.0, slope(value[rows], *stepped, a, b))
+
+
+@np.errstate(all="ignore")
+def slope(value: Array, at_a: Array, at_b: Array, a: Array, b: Array) -> np.ndarray:
+    """The slope at 0 of the parabola through a function's values at 0, a and b."""
+    first, second = (at_a - value) / a, (at_b - value) / b
+    both = (b * first - a * second) / (b - a)
+    # One of the points may lie beyond an edge of the domain that no bound marks.
+    return np.where(np.isfinite(both), both, np.where(np.isfinite(first), first, second))

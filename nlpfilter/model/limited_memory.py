@@ -11,7 +11,7 @@ from nlpfilter.model.standard import Model
 from nlpfilter.options import Options
 
 _DAMPING = 0.2
-"""Powell's constant: a pair keeps at least this share of the estimate's curvature along its step."""
+"""Powell's constant: a pair keeps this share of the estimate's curvature along its step."""
 _LEAST_COSINE = 1e-8
 """A step and a change of gradient nearer than this to a right angle say nothing reliable."""
 _SHORTEST_STEP = 1e-14
