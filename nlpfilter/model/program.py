@@ -4,6 +4,7 @@ JAX keys its caches on a function's identity, so it misses an edit to a variable
 closes over. A program is traced afresh, and executables are shared by structure instead.
 """
 
+import hashlib
 import itertools
 import os
 import threading
@@ -49,7 +50,7 @@ class Program:
 
     @cached_property
     def constants(self) -> tuple[Array, ...]:
-        """What `run_template` needs, on the device."""
+        """What the template needs, on the device."""
         return tuple(jax.device_put([self._numbers, *self.arrays]))
 
     @cached_property
@@ -58,19 +59,23 @@ class Program:
         return _Key(_describe(self.template))
 
     @cached_property
-    def skeleton(self) -> Hashable:
-        """Equal for programs that also share their zeros and indices, and so their sparsity."""
-        marks = (a != 0 if a.dtype.kind == "f" else a for a in (self._numbers, *self.arrays))
-        steered = _has_steering(self.jaxpr)
-        exact = (a.tobytes() for a in (self._numbers, *self.arrays) if steered)
-        return _Key((self.structure, *(mark.tobytes() for mark in marks), *exact))
+    def identity(self) -> Hashable:
+        """Equal for programs that share their constants too."""
+        return self.structure, digest([self._numbers, *self.arrays])
 
 
-def run_template(template: Jaxpr, constants: Sequence[Array], *args: Array) -> list[Array]:
-    """Evaluate a program's template with any program's constants of that structure."""
+def digest(arrays: Sequence[np.ndarray]) -> bytes:
+    """A short key for the contents of arrays whose shapes are known."""
+    summary = hashlib.sha256()
+    for array in arrays:
+        summary.update(array.tobytes())
+    return summary.digest()
+
+
+def template_constants(constants: Sequence[Array]) -> list[Array]:
+    """A template's constants, from the `constants` of any program of that structure."""
     numbers, *arrays = constants
-    singles = jax.numpy.unstack(numbers) if numbers.size else ()
-    return jax.core.eval_jaxpr(template, [*arrays, *singles], *args)
+    return [*arrays, *(jax.numpy.unstack(numbers) if numbers.size else ())]
 
 
 class _Key:
@@ -120,12 +125,6 @@ def primitives(jaxpr: Jaxpr) -> set[str]:
     names = {equation.primitive.name for equation in jaxpr.eqns}
     inner = {j for equation in jaxpr.eqns for j in _inner_jaxprs(list(equation.params.values()))}
     return names.union(*map(primitives, inner))
-
-
-def _has_steering(jaxpr: Jaxpr) -> bool:
-    """Whether a constant's value, and not only its being zero, may decide what is used."""
-    steering = {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sort", "argmax"}
-    return not steering.isdisjoint(primitives(jaxpr))
 
 
 def _is_from_jax(jaxpr: Jaxpr) -> bool:

@@ -1,126 +1,149 @@
 """The source for problems written in JAX: values from a program, derivatives from JAX."""
 
-from functools import cached_property, partial
+import threading
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.engine.eager import EAGER
-from nlpfilter.linalg.dense import DenseLayout, DenseSolver
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.model.dense_derivatives import DenseDerivatives
+from nlpfilter.model.derivatives.evaluation import EagerEvaluator, run_eagerly, traced_functions
+from nlpfilter.model.derivatives.faults import locate_fault
+from nlpfilter.model.derivatives.modes import Modes, find_modes
+from nlpfilter.model.derivatives.parts import Anatomy, Parts
+from nlpfilter.model.derivatives.storage import Request, Storage, choose_storage
 from nlpfilter.model.limits import check_limits
-from nlpfilter.model.program import Program, Shelf, primitives, run_template
+from nlpfilter.model.program import Program, Shelf
 from nlpfilter.model.source import Fault
-from nlpfilter.model.standard import ExactCurvature, Functions, Limits, Model
+from nlpfilter.model.sparsity.errors import require_room
+from nlpfilter.model.standard import ExactCurvature, Limits, Model
 from nlpfilter.model.tracing import Trace
 from nlpfilter.model.trees import Shape
 from nlpfilter.options import Options
 
-_EXECUTABLES = Shelf(128)
+_PATTERNS = Shelf(16)
 
 
 class TracedSource:
-    """Implements `Source`."""
+    """A `Source` that does its costly work when first asked, and keeps the results."""
 
     def __init__(self, trace: Trace, sparsity: Any) -> None:
-        self.variables, self.rows = trace.variables, trace.rows
-        self.x0, self.traits = trace.x0, trace.traits
+        self.variables, self.rows, self.x0 = trace.variables, trace.rows, trace.x0
         self.parameters = None if trace.params is None else Shape.of(trace.params, "params")
         self.data = tuple(jax.tree.leaves(trace.params))
         self._program, self._limits = trace.program, trace.limits
-        self._scheme = DenseDerivatives("while" not in primitives(trace.program.jaxpr))
-        check_limits(self.limits(EAGER, self.data), self.variables, self.rows)
+        self._anatomy = anatomy = Anatomy(trace.program.jaxpr)
+        quadratic = anatomy.objective_degree <= 2 and not anatomy.curved
+        self.traits = trace.traits._replace(quadratic=quadratic)
+        with jax.core.eval_context():
+            self._own_limits = self.limits(EAGER, self.data)
+        check_limits(self._own_limits, self.variables, self.rows)
+        self._given: tuple[Pattern | None, Pattern | None] = None, None
+        if sparsity is not None:
+            from nlpfilter.model.sparsity.given import read_patterns
+
+            self._given = read_patterns(sparsity, anatomy.n, anatomy.m)
+        self._storages: dict[Request, Storage] = {}
+        self._evaluators: dict[Request, EagerEvaluator] = {}
+        self._lock = threading.RLock()
 
     def values(self, x: Array, data: tuple[Array, ...]) -> tuple[Scalar, Array]:
         """f and c, as a plain JAX function."""
-        f, c = self._program(x, *data)
-        return jnp.asarray(f), jnp.asarray(c)
+        return self._parts(data).values(x)
 
     def limits(self, engine: Engine, data: tuple[Array, ...]) -> Limits:
         if not isinstance(self._limits, Program):
             return self._limits
-        return Limits(*map(engine.xp.asarray, self._limits(*data)))
+        if engine.traced:
+            return Limits(*map(engine.xp.asarray, self._limits(*data)))
+        return Limits(*run_eagerly(self._limits, data))
 
     def model(self, engine: Engine, options: Options, data: tuple[Array, ...]) -> Model:
-        n, m = self.variables.size, self.rows.size
-        functions = self._traced(data) if engine.traced else self._eager(data)
-        curvature = ExactCurvature(functions.hessian)
-        if options.hessian_approximation != "exact":
-            functions = functions._replace(hessian=None)
-        return Model(
-            functions, curvature, self.limits(engine, data), self.traits,
-            DenseLayout(engine, n, m), DenseSolver(engine, n, m),
-        )  # fmt: skip
-
-    def _traced(self, data: tuple[Array, ...]) -> Functions:
-        values = lambda x: self.values(x, data)
-        return Functions(
-            jax.jit(values),
-            jax.jit(partial(self._scheme.gradients, values, ())),
-            jax.jit(partial(self._scheme.hessian, values, ())),
-        )
-
-    @cached_property
-    def _executables(self) -> Any:
-        template, scheme = self._program.template, self._scheme
-
-        def bind(constants: Any, data: Any) -> Any:
-            return lambda x: tuple(map(jnp.asarray, run_template(template, constants, x, *data)))
-
-        def values(x: Array, *given: Any) -> Array:
-            return jnp.hstack(bind(*given)(x))
-
-        def gradients(x: Array, *given: Any) -> Array:
-            return jnp.vstack(scheme.gradients(bind(*given), (), x))
-
-        def hessian(x: Array, weight: Scalar, y: Array, *given: Any) -> Array:
-            return scheme.hessian(bind(*given), (), x, weight, y)
-
-        build = lambda: tuple(map(jax.jit, (values, gradients, hessian)))
-        return _EXECUTABLES.get(self._program.structure, build)
-
-    def _eager(self, data: tuple[Array, ...]) -> Functions:
-        values, gradients, hessian = self._executables
-        given = self._program.constants, data
-        split = lambda packed: (packed[0], packed[1:])
-        return Functions(
-            lambda x: split(np.asarray(values(x, *given))),
-            lambda x: split(np.asarray(gradients(x, *given))),
-            lambda x, weight, y: np.asarray(hessian(x, np.float64(weight), y, *given)),
-        )
+        request = self._request(options, engine.traced)
+        storage, limits = self._storage(request), self.limits(engine, data)
+        x = engine.xp.minimum(engine.xp.maximum(self.x0, limits.lower), limits.upper)
+        if engine.traced:
+            functions = traced_functions(
+                self._program, self._anatomy, storage.scheme, storage.arrays, x, data
+            )
+        else:
+            functions = self._evaluator(request).functions(x, data)
+        # Without a Hessian, the caller puts an estimate in place of the curvature.
+        curvature = ExactCurvature(functions.hessian)  # type: ignore[arg-type]
+        layout, solver = storage.linear_algebra(engine, options)
+        return Model(functions, curvature, limits, self.traits, layout, solver)
 
     def tune(self, options: Options, given: frozenset[str]) -> Options:
-        return options
+        if self._modes.second or options.hessian_approximation != "exact":
+            return options
+        if "hessian_approximation" in given:
+            raise ValueError(
+                "JAX cannot take the problem's second derivatives; "
+                "use hessian_approximation='limited-memory'"
+            )
+        return replace(options, hessian_approximation="limited-memory")
 
     def derivatives(self, options: Options) -> str:
-        return "JAX, dense"
+        return "JAX" if options.hessian_approximation == "exact" else "JAX, limited-memory Hessian"
 
     def patterns(self, options: Options) -> tuple[Pattern, Pattern]:
-        n, m = self.variables.size, self.rows.size
-        exact = options.hessian_approximation == "exact"
-        masks = np.ones((m, n), bool), np.tri(n, dtype=bool) & exact
-        first, second = (Pattern(*np.int32(mask.nonzero()), mask.shape) for mask in masks)
-        return first, second
+        return self._storage(self._request(options, traced=False)).patterns()
 
     def find_fault(self, options: Options, x: np.ndarray, data: tuple[Any, ...]) -> Fault | None:
-        functions = self._eager(data)
-        values, slopes = np.hstack(functions.values(x)), np.vstack(functions.gradients(x))
-        for what, bad in (
-            ("value", ~np.isfinite(values)),
-            ("first derivative", ~np.isfinite(slopes).all(1)),
-        ):
-            if bad.any():
-                row = int(bad.argmax())
-                return Fault(
-                    what, row - 1 if row else None, tuple(np.flatnonzero(slopes[row]).tolist())
-                )
-        bad = ~np.isfinite(functions.hessian(x, 1.0, np.ones(self.rows.size)).diagonal())
+        limits, exact = self.limits(EAGER, data), options.hessian_approximation == "exact"
+        return locate_fault(self._parts(data), self._modes, x, limits.lower != limits.upper, exact)
+
+    def _parts(self, data: tuple[Array, ...]) -> Parts:
+        return Parts(self._anatomy, self._program.arrays, data)
+
+    @cached_property
+    def _modes(self) -> Modes:
+        with jax.core.eval_context():
+            return find_modes(self._parts(self.data), self.x0)
+
+    def _request(self, options: Options, traced: bool) -> Request:
+        exact = options.hessian_approximation == "exact"
+        return Request(options.linear_solver, options.max_dense_bytes, exact, traced)
+
+    def _storage(self, request: Request) -> Storage:
+        if request not in self._storages:
+            # The caller may be tracing, but this work needs actual numbers.
+            with self._lock, jax.core.eval_context():
+                if request not in self._storages:
+                    self._storages[request] = choose_storage(
+                        self._anatomy, self._modes, request, self._find_patterns
+                    )
+        return self._storages[request]
+
+    def _evaluator(self, request: Request) -> EagerEvaluator:
+        if request not in self._evaluators:
+            scheme, arrays, *_ = self._storage(request)
+            self._evaluators[request] = EagerEvaluator(self._program, self._anatomy, scheme, arrays)
+        return self._evaluators[request]
+
+    def _find_patterns(self, exact: bool, limit_bytes: int) -> tuple[Pattern, Pattern]:
+        from nlpfilter.model.sparsity import detection, given
+
+        parts, (first, second) = self._parts(self.data), self._given
+        point = given.point_near(self.x0, self._own_limits)
+        if first is not None:
+            given.check_jacobian(first, parts, self._modes, point, self.variables, self.rows)
+        if second is not None and exact:
+            given.check_hessian(second, parts, self._modes, point, self.variables)
+
+        def detected(detect: Any) -> Pattern:
+            key = self._program.identity, detect
+            pattern = _PATTERNS.get(key, lambda: detect(parts, limit_bytes))
+            require_room(len(pattern.rows), limit_bytes)
+            return pattern
+
+        if not exact:
+            second = Pattern(np.zeros(0, np.int32), np.zeros(0, np.int32), (self.x0.size,) * 2)
         return (
-            Fault("second derivative", None, tuple(np.flatnonzero(bad).tolist()))
-            if bad.any()
-            else None
+            detected(detection.jacobian_pattern) if first is None else first,
+            detected(detection.hessian_pattern) if second is None else second,
         )

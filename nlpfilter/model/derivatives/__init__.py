@@ -1,0 +1,1 @@
+"""The derivatives of JAX problems: how they are stored, evaluated and compiled."""

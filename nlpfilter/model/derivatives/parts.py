@@ -1,0 +1,124 @@
+"""A program taken apart into its objective and its pieces of rows.
+
+Each derivative then traces, compiles and runs only the parts that it needs, and a NaN in one part
+cannot reach another.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from nlpfilter.engine import Array, Scalar
+from nlpfilter.model.derivatives.degree import degrees
+
+Function = Callable[[Array], Array]
+
+
+class Piece(NamedTuple):
+    """Adjacent rows that the program computes as one array."""
+
+    index: int
+    start: int
+    stop: int
+    linear: bool
+
+
+class Anatomy:
+    """Where the parts lie in a jaxpr (x, *data) -> (f, c), and what is known of them."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        objective, rows = jaxpr.outvars
+        makers = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
+        atoms = [atom for atom in _joined_atoms(rows, makers) if atom.aval.size]
+        self.jaxpr, self._outputs = jaxpr, [*atoms, objective]
+        self.n: int = jaxpr.invars[0].aval.size
+        self.m: int = rows.aval.size
+        *row_degrees, self.objective_degree = degrees(_pruned(jaxpr, self._outputs))
+        ends = np.cumsum([0, *(atom.aval.size for atom in atoms)]).tolist()
+        self.pieces = tuple(
+            Piece(i, ends[i], ends[i + 1], degree <= 1) for i, degree in enumerate(row_degrees)
+        )
+        self.curved = tuple(piece for piece in self.pieces if not piece.linear)
+
+    def objective(self) -> Jaxpr:
+        return _pruned(self.jaxpr, self._outputs[-1:])
+
+    def rows(self, pieces: Sequence[Piece]) -> Jaxpr:
+        return _pruned(self.jaxpr, [self._outputs[piece.index] for piece in pieces])
+
+
+class Parts(NamedTuple):
+    """The parts as functions of x alone."""
+
+    anatomy: Anatomy
+    constants: Sequence[Any]
+    data: Sequence[Array]
+
+    def values(self, x: Array) -> tuple[Scalar, Array]:
+        f, c = self._run(self.anatomy.jaxpr, x)
+        return f, c
+
+    def objective(self, x: Array) -> Scalar:
+        return self._run(self.anatomy.objective(), x)[0]
+
+    def rows(self, pieces: Sequence[Piece]) -> Function:
+        jaxpr = self.anatomy.rows(pieces)
+        return lambda x: jnp.concatenate(self._run(jaxpr, x)) if pieces else jnp.zeros(0)
+
+    def lagrangian(self, weight: Scalar | None, y: Array | None) -> Function:
+        """weight * f + y . c, less its linear terms. None leaves out a term."""
+        pieces = self.anatomy.curved
+
+        def total(x: Array) -> Scalar:
+            terms = []
+            if weight is not None and self.anatomy.objective_degree > 1:
+                terms.append(weight * self.objective(x))
+            if y is not None:
+                rows = self._run(self.anatomy.rows(pieces), x)
+                terms += [
+                    (y[p.start : p.stop] * c).sum() for p, c in zip(pieces, rows, strict=True)
+                ]
+            return sum(terms[1:], terms[0]) if terms else jnp.zeros(())
+
+        return total
+
+    def _run(self, jaxpr: Jaxpr, x: Array) -> list[Array]:
+        results = jax.core.eval_jaxpr(jaxpr, self.constants, x, *self.data)
+        return [jnp.asarray(result) for result in results]
+
+
+def nested_equations(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
+    for equation in equations:
+        yield equation
+        for jaxpr in jaxprs_in_params(equation.params):
+            yield from nested_equations(jaxpr.eqns)
+
+
+def largest_array(jaxpr: Jaxpr) -> int:
+    """The most elements in an array that the jaxpr reads or makes."""
+    atoms = (a for eqn in nested_equations(jaxpr.eqns) for a in (*eqn.invars, *eqn.outvars))
+    return max((getattr(atom.aval, "size", 1) for atom in atoms), default=1)
+
+
+def _joined_atoms(atom: Any, makers: dict[Any, JaxprEqn]) -> list[Any]:
+    """The vectors that were concatenated to give this one."""
+    maker = None if isinstance(atom, Literal) else makers.get(atom)
+    if maker is None or maker.primitive.name != "concatenate":
+        return [atom]
+    return [leaf for operand in maker.invars for leaf in _joined_atoms(operand, makers)]
+
+
+def _pruned(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
+    """The equations that these outputs need."""
+    needed = {atom for atom in outputs if not isinstance(atom, Literal)}
+    kept = []
+    for equation in reversed(jaxpr.eqns):
+        mutates = any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in equation.invars)
+        if mutates or not needed.isdisjoint(equation.outvars):
+            needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
+            kept.append(equation)
+    return jaxpr.replace(eqns=kept[::-1], outvars=outputs)
