@@ -63,12 +63,11 @@ class Assembly:
     def upper(self) -> Triangle:
         return self._triangle(self.whole.rows <= self.whole.columns)
 
-    def assemble(self, engine: Engine, matrix: Kkt) -> Assembled:
+    def values(self, engine: Engine, matrix: Kkt) -> Array:
         xp = engine.xp
         own_curvature = take(xp.concatenate([matrix.hessian, np.zeros(1)]), self._own_curvature)
         blocks = matrix.hessian, matrix.jacobian, own_curvature + matrix.diagonal
-        values = take(xp.concatenate([*blocks, -matrix.row_diagonal]), self._sources)
-        return self.measure(engine, values)
+        return take(xp.concatenate([*blocks, -matrix.row_diagonal]), self._sources)
 
     def measure(self, engine: Engine, values: Array) -> Assembled:
         magnitudes = abs(values)

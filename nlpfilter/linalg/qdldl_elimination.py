@@ -3,7 +3,6 @@
 import weakref
 from typing import Any, NamedTuple
 
-import numpy as np
 import qdldl
 from scipy.sparse import csc_matrix
 

@@ -1,21 +1,21 @@
 """Which factorization serves a problem: dense, a fixed order, or pivoting."""
 
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-import feral
 import numpy as np
 
-from nlpfilter.engine import Array, Engine
+from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.engine.eager import EAGER
-from nlpfilter.linalg.assembly import Assembled, Assembly
-from nlpfilter.linalg.fixed_order import FixedFactor, FixedOrder
+from nlpfilter.linalg.analysis import Analysis
+from nlpfilter.linalg.fixed_order import Elimination, FixedFactor, FixedOrder
+from nlpfilter.linalg.host import HostFactor
 from nlpfilter.linalg.interface import Factorization, Kkt, Layout, LinearSolver, Pattern
-from nlpfilter.linalg.pivoting import Pivoting, feral_matrix
-from nlpfilter.linalg.qdldl_elimination import QdldlElimination, Workspace
+from nlpfilter.linalg.loops import LoopElimination
+from nlpfilter.linalg.pivoting import Pivoting
+from nlpfilter.linalg.qdldl_elimination import QdldlElimination
 from nlpfilter.linalg.sparse import SparseLayout
 
-_CHOICES = ("auto", "fixed-order", "pivoting")
+_CHOICES = ("auto", "sparse", "fixed-order", "pivoting")
 _LONGEST_REST = 32
 
 
@@ -29,69 +29,107 @@ def prefers_dense(
     return 2 * (jacobian_entries + hessian_entries) > 0.2 * size**2
 
 
-class Analysis:
-    """All that follows from the patterns alone. Each part is worked out when it is first needed."""
-
-    def __init__(self, jacobian_pattern: Pattern, hessian_pattern: Pattern) -> None:
-        self.jacobian_pattern, self.hessian_pattern = jacobian_pattern, hessian_pattern
-        self.spare_workspaces: list[Workspace] = []
-
-    @cached_property
-    def eager_layout(self) -> SparseLayout:
-        return SparseLayout(EAGER, self.jacobian_pattern, self.hessian_pattern)
-
-    @cached_property
-    def assembly(self) -> Assembly:
-        return Assembly(self.jacobian_pattern, self.hessian_pattern)
-
-    @cached_property
-    def column_length(self) -> float:
-        """The mean length of the column that an entry of L is in: the work for each entry."""
-        counts = feral.analyze(feral_matrix(self.assembly), ordering="amd").col_counts
-        return float(np.average(counts, weights=counts))
-
-
 def analyse(jacobian_pattern: Pattern, hessian_pattern: Pattern) -> Analysis:
-    """The result serves any number of solves, on both engines and in several threads."""
+    """Keep the result: it spares later solves the ordering."""
     return Analysis(jacobian_pattern, hessian_pattern)
 
 
 def sparse_solver(engine: Engine, analysis: Analysis, choice: str) -> tuple[Layout, LinearSolver]:
-    """The layout and the solver for one solve."""
+    """The layout and the solver for one solve. "sparse" is another name for "auto" here."""
     if choice not in _CHOICES:
         raise ValueError(f"the sparse solver must be one of {_CHOICES}, but is {choice!r}")
-    assembly = analysis.assembly
-    if choice == "auto" and analysis.column_length > 120:
-        choice = "pivoting"
+    may_pivot = choice != "fixed-order"
     fixed = None
-    if choice != "pivoting":
-        fixed = FixedOrder(EAGER, assembly, QdldlElimination(assembly, analysis.spare_workspaces))
-    pivoting = None if choice == "fixed-order" else Pivoting(assembly)
-    return analysis.eager_layout, EagerSolver(assembly, fixed, pivoting)
+    if not may_pivot or (choice != "pivoting" and not analysis.has_heavy_fill):
+        fixed = FixedOrder(engine, analysis.assembly, _elimination(engine, analysis))
+    if engine.traced:
+        layout = SparseLayout(engine, analysis.jacobian_pattern, analysis.hessian_pattern)
+        return layout, _TracedSolver(engine, analysis, fixed, may_pivot)
+    return analysis.eager_layout, _EagerSolver(analysis, fixed, may_pivot)
 
 
-class EagerSolver:
+def _elimination(engine: Engine, analysis: Analysis) -> Elimination:
+    if engine.traced:
+        return LoopElimination(analysis.schedule)
+    if analysis.is_worth_compiling:
+        return analysis.compiled_elimination
+    return QdldlElimination(analysis.assembly, analysis.spare_workspaces)
+
+
+class _EagerSolver:
     """Tries the fixed order first, and rests it for twice as long after each failure in a row."""
 
-    def __init__(self, assembly: Assembly, fixed: Any, pivoting: Any) -> None:
-        self._assembly, self._fixed, self._pivoting = assembly, fixed, pivoting
+    def __init__(self, analysis: Analysis, fixed: FixedOrder | None, may_pivot: bool) -> None:
+        self._assembly, self._fixed, self._may_pivot = analysis.assembly, fixed, may_pivot
+        self._pivoting = Pivoting(analysis.assembly)
         self._rest = self._next_rest = 0
 
     @np.errstate(all="ignore")
     def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
-        assembled = self._assembly.assemble(EAGER, matrix)
-        if self._fixed is None or self._rest:
-            self._rest = max(self._rest - 1, 0)
-            return self._pivoting.factor(assembled, rhs)
-        attempt = self._fixed.factor(assembled, rhs)
-        if not attempt.singular or self._pivoting is None:
-            self._next_rest = 0
-            return attempt
-        self._rest, self._next_rest = self._next_rest, min(2 * self._next_rest + 1, _LONGEST_REST)
+        assembled = self._assembly.measure(EAGER, self._assembly.values(EAGER, matrix))
+        if self._rest:
+            self._rest -= 1
+        elif self._fixed:
+            attempt = self._fixed.factor(assembled, rhs)
+            if not (attempt.singular and self._may_pivot):
+                self._next_rest = 0
+                return attempt
+            self._rest = self._next_rest
+            self._next_rest = min(2 * self._rest + 1, _LONGEST_REST)
         return self._pivoting.factor(assembled, rhs)
 
     @np.errstate(all="ignore")
     def solve(self, factor: Any, rhs: Array) -> Array:
-        return (self._fixed if isinstance(factor, FixedFactor) else self._pivoting).solve(
-            factor, rhs
+        if self._fixed and isinstance(factor, FixedFactor):
+            return self._fixed.solve(factor, rhs)
+        return self._pivoting.solve(factor, rhs)
+
+
+class _EitherFactor(NamedTuple):
+    fixed: FixedFactor
+    pivoted: Flag
+    effort: Scalar
+
+
+class _TracedSolver:
+    """Has no memory, so it tries the fixed order each time: a small cost beside a callback's."""
+
+    def __init__(
+        self, engine: Engine, analysis: Analysis, fixed: FixedOrder | None, may_pivot: bool
+    ) -> None:
+        self._engine, self._fixed, self._may_pivot = engine, fixed, may_pivot
+        self._assembly, self._pivoting = analysis.assembly, analysis.host_pivoting
+
+    def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
+        values = self._assembly.values(self._engine, matrix)
+        if not self._fixed:
+            return self._pivoting.factor(values, rhs)
+        attempt = self._fixed.factor(self._assembly.measure(self._engine, values), rhs)
+        if not self._may_pivot:
+            return attempt
+
+        def pivot() -> Factorization:
+            result = self._pivoting.factor(values, rhs)
+            return result._replace(factor=result.factor.effort)
+
+        # Only the small parts pass through the branch, which would copy the factors.
+        result = self._engine.cond(
+            attempt.singular, pivot, lambda: attempt._replace(factor=np.int32(0))
+        )
+        return result._replace(
+            factor=_EitherFactor(attempt.factor, attempt.singular, result.factor)
+        )
+
+    def solve(self, factor: Any, rhs: Array) -> Array:
+        fixed = self._fixed
+        if not fixed:
+            return self._pivoting.solve(factor, rhs)
+        if not self._may_pivot:
+            return fixed.solve(factor, rhs)
+        return self._engine.cond(
+            factor.pivoted,
+            lambda: self._pivoting.solve(
+                HostFactor(factor.fixed.matrix.values, factor.effort), rhs
+            ),
+            lambda: fixed.solve(factor.fixed, rhs),
         )

@@ -1,0 +1,92 @@
+"""All that follows from the patterns alone, and what it says each factorization would cost."""
+
+from functools import cached_property
+
+import feral
+import numpy as np
+
+from nlpfilter.engine.eager import EAGER
+from nlpfilter.linalg.assembly import Assembly
+from nlpfilter.linalg.host import HostPivoting
+from nlpfilter.linalg.interface import Pattern
+from nlpfilter.linalg.loops import TILE, CompiledElimination, Schedule, make_schedule
+from nlpfilter.linalg.pivoting import feral_matrix
+from nlpfilter.linalg.qdldl_elimination import Workspace
+from nlpfilter.linalg.sparse import SparseLayout
+from nlpfilter.linalg.symbolic import Ordering, Structure, count_updates, neighbours_in_tree
+
+# Nanoseconds, measured roughly; only their ratios matter.
+_SCALAR_UPDATE, _SCALAR_SUBSTITUTION = 2.0, 1.3
+_TILE_UPDATE, _TILE_SUBSTITUTION, _TILE_INVERSION = 14.0, 10.0, 100.0
+_SWEEPS = 10
+"""Triangular solves for each factorization."""
+
+_WORTH_COMPILING = 2e7
+"""From this many updates on, tiles repay their compilation within one eager solve."""
+_HEAVY = 1e9
+"""From this many updates on, feral's dense kernels beat every fixed order here."""
+
+
+class Analysis:
+    """Serves any number of solves, on both engines and in several threads.
+
+    Each part is worked out when it is first needed, and never changes.
+    """
+
+    def __init__(self, jacobian_pattern: Pattern, hessian_pattern: Pattern) -> None:
+        self.jacobian_pattern, self.hessian_pattern = jacobian_pattern, hessian_pattern
+        self.spare_workspaces: list[Workspace] = []
+
+    @cached_property
+    def eager_layout(self) -> SparseLayout:
+        return SparseLayout(EAGER, self.jacobian_pattern, self.hessian_pattern)
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        return Assembly(self.jacobian_pattern, self.hessian_pattern)
+
+    @property
+    def has_heavy_fill(self) -> bool:
+        return self._needs_more_updates_than(_HEAVY)
+
+    @property
+    def is_worth_compiling(self) -> bool:
+        return self._needs_more_updates_than(_WORTH_COMPILING)
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """For loops over scalars or over tiles, whichever would be faster."""
+        whole, lengths = self.assembly.whole, self._ordering.lengths
+        tiled = Structure(whole, neighbours_in_tree(self._ordering, TILE), TILE)
+        scalar_time = (
+            _SCALAR_UPDATE * self._updates + _SCALAR_SUBSTITUTION * _SWEEPS * lengths.sum()
+        )
+        tiled_time = (
+            _TILE_UPDATE * count_updates(tiled.lengths)
+            + (_TILE_UPDATE + _TILE_SUBSTITUTION * _SWEEPS) * len(tiled.rows)
+            + _TILE_INVERSION * tiled.groups
+        )
+        if tiled_time < scalar_time:
+            return make_schedule(self.assembly, tiled)
+        return make_schedule(self.assembly, Structure(whole, np.arange(len(lengths)), 1))
+
+    @cached_property
+    def compiled_elimination(self) -> CompiledElimination:
+        return CompiledElimination(self.schedule)
+
+    @cached_property
+    def host_pivoting(self) -> HostPivoting:
+        return HostPivoting(self.assembly)
+
+    @cached_property
+    def _ordering(self) -> Ordering:
+        # Unlike qdldl, feral can count the fill without first paying for it.
+        symbolic = feral.analyze(feral_matrix(self.assembly), ordering="amd")
+        return Ordering(symbolic.perm, symbolic.etree_parent, symbolic.col_counts - 1)
+
+    @cached_property
+    def _updates(self) -> float:
+        return count_updates(self._ordering.lengths)
+
+    def _needs_more_updates_than(self, limit: float) -> bool:
+        return self.assembly.size**3 / 6 > limit and self._updates > limit

@@ -1,0 +1,226 @@
+"""The fixed order's arithmetic in plain JAX: loops that work through lists of indices."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nlpfilter.engine import Array, Scalar
+from nlpfilter.linalg.assembly import Assembly
+from nlpfilter.linalg.kernel import INDEX, at, in_bundles, kernel, loop, put
+from nlpfilter.linalg.products import take
+from nlpfilter.linalg.symbolic import Structure
+
+TILE = 4
+"""A tile's row fills one vector register. Larger tiles measured slower."""
+_SCALARS_IN_BUNDLE = 8
+
+
+class Schedule(NamedTuple):
+    """The index arrays of one pattern. The last tile and the last group are scratch space."""
+
+    sources: np.ndarray
+    """For each entry of each tile: its place in (values, diagonal, 0, 1)."""
+    updates: tuple[np.ndarray, ...]
+    pivots: np.ndarray
+    substitutions: np.ndarray
+    """Bundles of (tile, row, column)."""
+    unknowns: np.ndarray
+    """The unknown in each place of each group."""
+    places: np.ndarray
+
+
+def make_schedule(assembly: Assembly, structure: Structure) -> Schedule:
+    size, tiles, groups = structure.tile_size, len(structure.rows), structure.groups
+    steps = np.stack([np.arange(tiles), structure.rows, structure.columns], axis=1)
+    diagonals = structure.starts[:-1]
+    updates: tuple[np.ndarray, ...]
+    if size == 1:
+        runs = [
+            np.stack([*run, diagonals[structure.rows[run[1]]]], axis=1).astype(INDEX)
+            for run in structure.updates()
+        ]
+        updates = (in_bundles(np.concatenate(runs), _SCALARS_IN_BUNDLE, tiles),)
+        steps = steps[structure.rows != structure.columns]
+    else:
+        targets = [run[0].astype(INDEX) for run in structure.updates()]
+        updates = structure.starts.astype(INDEX), np.concatenate([*targets, np.zeros(1, INDEX)])
+    unknowns = np.full((groups + 1) * size, assembly.size, np.int32)
+    unknowns[structure.places] = np.arange(assembly.size)
+    on_diagonal = diagonals[:, None] * size**2 + np.arange(size) * (size + 1)
+    return Schedule(
+        _sources(assembly, structure, on_diagonal.ravel()),
+        updates,
+        np.append(on_diagonal, np.full(size, tiles * size**2)).astype(np.int32).reshape(-1, size),
+        in_bundles(steps, _SCALARS_IN_BUNDLE if size == 1 else 2, (tiles, groups, groups)),
+        unknowns.reshape(-1, size),
+        structure.places.astype(np.int32),
+    )
+
+
+def _sources(assembly: Assembly, structure: Structure, on_diagonal: np.ndarray) -> np.ndarray:
+    size, entries = structure.tile_size, len(assembly.whole.rows)
+    rows, columns = structure.places[assembly.whole.rows], structure.places[assembly.whole.columns]
+    above = np.flatnonzero(rows < columns)
+    (row, row_within), (column, column_within) = (
+        divmod(rows[above], size),
+        divmod(columns[above], size),
+    )
+    zero = entries + assembly.size
+    sources = np.full((len(structure.rows) + 1, size, size), zero, np.int32)
+    sources[structure.tile_at(row, column), row_within, column_within] = above
+    # Empty places in a group, and the scratch space, get a pivot of 1.
+    sources[-1] = sources.ravel()[on_diagonal] = zero + 1
+    sources.ravel()[on_diagonal[structure.places]] = entries + np.arange(assembly.size)
+    return sources
+
+
+class Factors(NamedTuple):
+    tiles: Array
+    """Of U. A diagonal tile holds the identity less its inverse, so that every step subtracts."""
+    pivots: Array
+
+
+class LoopElimination:
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+
+    def factor(self, values: Array, diagonal: Array) -> tuple[Factors, Array]:
+        return factor(self._schedule, values, diagonal)
+
+    def solve(self, factors: Factors, rhs: Array) -> Array:
+        return solve(self._schedule, factors, rhs)
+
+
+class CompiledElimination:
+    """The same loops, called from the eager engine."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        with jax.ensure_compile_time_eval():
+            self._schedule = jax.device_put(schedule)
+
+    def factor(self, values: Array, diagonal: Array) -> tuple[Factors, Array]:
+        factors, pivots = factor(self._schedule, values, diagonal)
+        return factors, np.asarray(pivots)
+
+    def solve(self, factors: Factors, rhs: Array) -> Array:
+        return np.asarray(solve(self._schedule, factors, rhs))
+
+
+@jax.jit
+def factor(schedule: Schedule, values: Array, diagonal: Array) -> tuple[Factors, Array]:
+    tiles = take(jnp.concatenate([values, diagonal, np.array([0.0, 1.0])]), schedule.sources)
+    if tiles.shape[1] == 1:
+        entries = _eliminate_scalars(tiles.ravel(), *schedule.updates)
+        pivots = take(entries, schedule.pivots)
+        tile, row = schedule.substitutions[..., 0], schedule.substitutions[..., 1]
+        factors = Factors(take(entries, tile) / take(pivots.ravel(), row), pivots)
+    else:
+        blank = Factors(jnp.zeros_like(tiles), jnp.ones(schedule.pivots.shape))
+        factors = _eliminate_tiles(tiles, blank, *schedule.updates)
+    return factors, take(factors.pivots.ravel(), schedule.places)
+
+
+@jax.jit
+def solve(schedule: Schedule, factors: Factors, rhs: Array) -> Array:
+    vector = take(jnp.append(rhs, 0.0), schedule.unknowns)
+    vector = _forward(vector, factors.tiles, schedule.substitutions)
+    vector = _backward(vector / factors.pivots, factors.tiles, schedule.substitutions)
+    return take(vector.ravel(), schedule.places)
+
+
+@kernel
+def _eliminate_scalars(entries: Array, updates: Array) -> Array:
+    def update(turn: Scalar, entries: Array) -> Array:
+        for target, left, right, pivot in at(updates, turn):
+            loss = at(entries, left) / at(entries, pivot) * at(entries, right)
+            entries = put(entries, target, at(entries, target) - loss)
+        return entries
+
+    return loop(0, len(updates), update, entries)
+
+
+class _Progress(NamedTuple):
+    # XLA would copy a buffer that one step both reads a tile from and overwrites with another.
+    remainder: Array
+    factors: Factors
+    updates_done: Scalar
+
+
+@kernel
+def _eliminate_tiles(tiles: Array, blank: Factors, starts: Array, targets: Array) -> Factors:
+    one = INDEX(1)
+
+    def eliminate_row(row: Scalar, progress: _Progress) -> _Progress:
+        remainder, (upper, pivots), done = progress
+        diagonal = at(starts, row)
+        inverse, row_pivots = _invert_tile(at(remainder, diagonal))
+
+        def use_tile(right: Scalar, state: tuple[Array, Array, Scalar]) -> tuple[Array, ...]:
+            remainder, upper, done = state
+            reduced = _transpose_times(inverse, at(remainder, right))
+            upper = put(upper, right, reduced / row_pivots[:, None])
+            shift = done - diagonal - one
+
+            def update(left: Scalar, remainder: Array) -> Array:
+                target = at(targets, left + shift)
+                loss = _transpose_times(at(upper, left), reduced)
+                return put(remainder, target, at(remainder, target) - loss)
+
+            remainder = loop(diagonal + one, right + one, update, remainder)
+            return remainder, upper, done + right - diagonal
+
+        upper = put(upper, diagonal, np.eye(TILE) - inverse)
+        state = remainder, upper, done
+        remainder, upper, done = loop(diagonal + one, at(starts, row + one), use_tile, state)
+        return _Progress(remainder, Factors(upper, put(pivots, row, row_pivots)), done)
+
+    return loop(0, len(starts) - 1, eliminate_row, _Progress(tiles, blank, INDEX(0))).factors
+
+
+# As a kernel it reads its tile once. Fused, it would read again, from a copy of the whole buffer.
+@kernel
+def _invert_tile(tile: Array) -> tuple[Array, Array]:
+    """From the upper triangle of U' D U: the inverse of U, and the diagonal of D."""
+    inverse, pivots = jnp.eye(TILE), []
+    for k in range(TILE):
+        pivots.append(tile[k, k])
+        if k < TILE - 1:
+            weights = jnp.where(np.arange(TILE) > k, tile[k] / tile[k, k], 0.0)
+            tile = tile - weights[:, None] * tile[k]
+            inverse = inverse - inverse[:, k, None] * weights
+    return inverse, jnp.stack(pivots)
+
+
+def _transpose_times(left: Array, right: Array) -> Array:
+    # Written out, it stays in registers; `@` would be a loop.
+    first, *others = (left[k][:, None] * right[k] for k in range(TILE))
+    return sum(others, first)
+
+
+def _substitute(vector: Array, tiles: Array, steps: Array, *, backward: bool) -> Array:
+    width = steps.shape[1]
+
+    def substitute(turn: Scalar, vector: Array) -> Array:
+        turn = INDEX(len(steps) - 1) - turn if backward else turn
+        bundle = at(steps, turn)
+        for k in reversed(range(width)) if backward else range(width):
+            tile, row, column = bundle[k]
+            target, source = (row, column) if backward else (column, row)
+            known = at(vector, source)
+            if vector.shape[1] == 1:
+                loss = at(tiles, turn)[k] * known
+            else:
+                matrix = at(tiles, tile).T if backward else at(tiles, tile)
+                first, *others = (matrix[i] * known[i] for i in range(TILE))
+                loss = sum(others, first)
+            vector = put(vector, target, at(vector, target) - loss)
+        return vector
+
+    return loop(0, len(steps), substitute, vector)
+
+
+_forward = kernel(partial(_substitute, backward=False))
+_backward = kernel(partial(_substitute, backward=True))

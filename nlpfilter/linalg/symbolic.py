@@ -1,0 +1,99 @@
+"""Where the factors of a sparse matrix have entries, and which of them update which.
+
+The unknowns are gathered in groups, so an entry is a square tile; a group of one gives scalars.
+The matrix is U' D U. Tiles are numbered along the rows of U, each row from its diagonal on.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import qdldl
+from scipy.sparse import csc_matrix, csr_matrix
+from scipy.sparse.csgraph import depth_first_order
+
+from nlpfilter.linalg.interface import Pattern
+
+_UPDATES_AT_ONCE = 2**18
+
+
+class Ordering(NamedTuple):
+    """A fill-reducing order and its elimination tree."""
+
+    order: np.ndarray
+    parents: np.ndarray
+    """By place in the order; -1 for a root."""
+    lengths: np.ndarray
+    """How many entries each row of U has beyond the diagonal."""
+
+
+def count_updates(lengths: np.ndarray) -> float:
+    """Each pair of entries in a row of U, or an entry with itself, updates one later entry."""
+    return float(np.sum(lengths * (lengths + 1.0))) / 2
+
+
+def neighbours_in_tree(ordering: Ordering, tile_size: int) -> np.ndarray:
+    """A seat for each unknown, such that runs of `tile_size` seats share most of their fill."""
+    size = len(ordering.order)
+    parents = np.where(ordering.parents < 0, size, ordering.parents)
+    # The children of a node are visited lightest first, so in reverse the leaves join their parent.
+    rank = np.argsort(np.append(-_heights(ordering), -size), kind="stable")[::-1]
+    label = np.argsort(rank)
+    tree = csr_matrix((np.ones(size), (label[parents], label[:size])), shape=(size + 1, size + 1))
+    visits = rank[depth_first_order(tree, label[size], return_predecessors=False)]
+    seats = np.empty(size, np.int64)
+    seats[ordering.order[visits[:0:-1]]] = np.arange(size)
+    return seats
+
+
+def _heights(ordering: Ordering) -> np.ndarray:
+    heights = [0] * (len(ordering.parents) + 1)
+    for node, parent in enumerate(ordering.parents.tolist()):
+        heights[parent] = max(heights[parent], heights[node] + 1)
+    return np.array(heights[:-1])
+
+
+class Structure:
+    """The tiles of U, for unknowns grouped by `seats // tile_size`."""
+
+    def __init__(self, whole: Pattern, seats: np.ndarray, tile_size: int) -> None:
+        self.tile_size = tile_size
+        self.groups = -(-whole.shape[0] // tile_size)
+        group, within = np.divmod(seats, tile_size)
+        lower, order = _factor_pattern(group[whole.rows], group[whole.columns], self.groups)
+        self.places = np.argsort(order)[group] * tile_size + within
+        """Where each unknown is eliminated."""
+        self.lengths = np.diff(lower.indptr).astype(np.int64)
+        self.starts = lower.indptr + np.arange(self.groups + 1)
+        self.rows = np.repeat(np.arange(self.groups), self.lengths + 1)
+        self.columns = np.insert(lower.indices, lower.indptr[:-1], np.arange(self.groups))
+        self._keys = self.rows * self.groups + self.columns
+
+    def tile_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._keys, rows.astype(np.int64) * self.groups + columns)
+
+    def updates(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """(target, left, right) in runs: the target loses left' right over their row's pivot.
+
+        They come in the order of `right`, and then of `left`, which ends at `right`.
+        """
+        diagonals = self.starts[self.rows]
+        counts = np.arange(len(self.rows)) - diagonals
+        ends = np.cumsum(counts)
+        cuts = np.searchsorted(ends, np.arange(_UPDATES_AT_ONCE, ends[-1], _UPDATES_AT_ONCE))
+        for tiles in np.split(np.arange(len(self.rows)), cuts):
+            right = np.repeat(tiles, counts[tiles])
+            remaining = np.repeat(np.cumsum(counts[tiles]), counts[tiles]) - np.arange(len(right))
+            left = right + 1 - remaining
+            yield self.tile_at(self.columns[left], self.columns[right]), left, right
+
+
+def _factor_pattern(
+    rows: np.ndarray, columns: np.ndarray, size: int
+) -> tuple[csc_matrix, np.ndarray]:
+    """Order and factor a diagonally dominant matrix with this symmetric pattern."""
+    kept = rows <= columns
+    values = np.where(rows[kept] == columns[kept], float(len(rows)), 1.0)
+    matrix = csc_matrix((values, (rows[kept], columns[kept])), shape=(size, size))
+    lower, _, order = qdldl.Solver(matrix, upper=True).factors()
+    return lower, order
