@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import cyipopt
 import numpy as np
 
-from nlpfilter.batch.callbacks import dimensions
 from nlpfilter.model.callbacks import CallbackProblem
 
 STATUS_NAMES = {0: "SOLVED", 1: "ACCEPTABLE"}
@@ -27,14 +26,14 @@ class JittedIpopt:
     """Takes the dense callbacks of `as_callbacks`, which compile when they are first called."""
 
     def __init__(self, problem: CallbackProblem, **options: Any) -> None:
-        n, m = dimensions(problem)
+        n, m = np.size(problem.x0), np.size(problem.row_lower)
         triangle = np.tril_indices(n)
         callbacks = SimpleNamespace(
-            objective=problem.objective,
-            gradient=problem.gradient,
-            constraints=problem.constraints,
-            jacobian=problem.jacobian,
-            hessian=lambda x, y, weight: problem.hessian(x, y, weight)[triangle],
+            objective=lambda x: np.asarray(problem.objective(x)),
+            gradient=lambda x: np.asarray(problem.gradient(x)),
+            constraints=lambda x: np.asarray(problem.constraints(x)),
+            jacobian=lambda x: np.asarray(problem.jacobian(x)),
+            hessian=lambda x, y, weight: np.asarray(problem.hessian(x, y, weight))[triangle],
             hessianstructure=lambda: triangle,
             intermediate=self._count,
         )
