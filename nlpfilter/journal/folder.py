@@ -64,7 +64,8 @@ class CsvJournal:
         number = self._count
         _write(self._streams["filter"], ([number, *entry] for entry in record.filter.tolist()))
         for name in self._vectors:
-            _write(self._streams[name], [[number, *getattr(record, name).tolist()]])
+            vector = getattr(record, name)  # None when a thinned history is played back.
+            _write(self._streams[name], [[number, *([] if vector is None else vector.tolist())]])
         # Last, so that a record with a whole line here is whole in the other files too.
         scalars = zip(SCALARS, record, strict=False)
         cells = (value.name if name in ENUMS else value for name, value in scalars)

@@ -100,7 +100,8 @@ def _records(folder: Path, header: Header, has_vectors: bool, finished: bool) ->
             for name, (there, _) in {"iterations": (number, None), **found}.items():
                 if there != position:
                     raise ValueError(f"{folder / name}.csv: record {position} is not in its place")
-            arrays = (found[name][1] if found else None for name in VECTORS)
+            is_kept = found and found["x"][1].size
+            arrays = (found[name][1] if is_kept else None for name in VECTORS)
             yield Record._make((*scalars, np.reshape(filters[number], (-1, 2)), *arrays))
 
 
@@ -127,7 +128,8 @@ def _table(
             if next(rows, None) != list(columns):
                 raise ValueError(f"the header should be {','.join(columns[:3])},...")
             for cells in rows:
-                if len(cells) != len(columns):
+                is_thinned = len(cells) == 1 and path.stem in VECTORS
+                if len(cells) != len(columns) and not is_thinned:
                     raise ValueError(f"{len(cells)} cells under {len(columns)} headings")
                 yield parse(cells)
         except UnicodeDecodeError:

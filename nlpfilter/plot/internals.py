@@ -89,7 +89,7 @@ def _shade_refused(ax: Axes, entries: np.ndarray) -> list[Artist]:
 
 
 def kkt_pattern(result: Any, ax: Axes | None = None, *, problem: Any = None) -> Axes:
-    """The entries that are stored of [[H, J'], [J, D]]. A `Problem` will do in place of a result."""
+    """The stored entries of [[H, J'], [J, D]]. A `Problem` will do in place of a result."""
     if hasattr(result, "_source"):
         problem = result
     elif problem is None and hasattr(result, "problem"):
