@@ -95,7 +95,7 @@ def _trace_functions(
     def flat(x: Array, *data: Array) -> tuple[Array, Array]:
         def call(function: Callable[..., Any], label: str) -> Array:
             given = () if params is None else (structure.unflatten(data),)
-            return _real_output(_call(function, label, variables.unflatten(x), *given), label)
+            return real_output(_call(function, label, variables.unflatten(x), *given), label)
 
         f = call(objective, "the objective")
         if f.size != 1:
@@ -136,7 +136,7 @@ def _accepts(function: Callable[..., Any], args: tuple[Any, ...]) -> bool:
     return True
 
 
-def _real_output(value: Any, label: str) -> Array:
+def real_output(value: Any, label: str) -> Array:
     if value is None:
         raise TypeError(f"{label} returns None; it must return real numbers")
     try:
