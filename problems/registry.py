@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -44,7 +45,11 @@ def register(
 
 def load(name: str, **sizes: Any) -> Problem:
     """Build a fresh copy of the named problem. Keywords go to its builder."""
-    _, builder = _find(name)
+    record, builder = _find(name)
+    known = inspect.signature(builder).parameters
+    for key in sizes.keys() - known.keys():
+        listed = ", ".join(known) or "none"
+        raise TypeError(f"{record.name} has no parameter {key!r}; it has {listed}")
     return builder(**sizes)
 
 

@@ -122,6 +122,8 @@ def _by_class(solvers: BySolver, title: str, position: int, letters: Mapping[str
 
 
 def _by_restoration(solvers: BySolver) -> str:
+    if not any(row.restoration for rows in solvers.values() for row in rows):
+        return ""
     used = lambda row, phase: phase in (row.restoration or ["none"])
     return _counts(solvers, "restoration phase", ["none", *_PHASES], used)
 

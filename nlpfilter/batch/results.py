@@ -89,6 +89,8 @@ def _parse(text: str, path: Path) -> tuple[dict[str, Any], list[Row]]:
             rows.append(_row(record, f"{path}, line {number}"))
         elif number != lines[-1][0]:
             raise ValueError(f"{path}, line {number}: not a JSON object; mend or delete the line")
+        else:
+            warnings.warn(f"{path}, line {number} is torn, and is left out", stacklevel=3)
     return header, rows
 
 

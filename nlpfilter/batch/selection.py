@@ -1,6 +1,5 @@
 """Choosing problems by set, name, classification and size."""
 
-import csv
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -14,7 +13,7 @@ from nlpfilter.interfaces.sif import match_name
 
 Range = tuple[float | None, float | None]
 
-_HEADINGS = ("name", "names", "problem", "problems")
+_HEADINGS = ("name", "problem")
 
 
 def select(
@@ -54,16 +53,23 @@ def select(
 
 
 def read_names(path: Path) -> list[str]:
-    """Read one name from each line: the line, or its first column. `#` starts a comment."""
-    lines = [line.partition("#")[0].strip() for line in read_text(path).split("\n")]
-    cells = [re.split(r"[;\t|\s]", row[0].strip())[0] for row in csv.reader(lines) if row]
-    names = [name for cell in cells if (name := cell.strip("\"'\ufeff"))]
+    """Read the column headed `name` or `problem`, or else the first. `#` starts a comment."""
+    lines = [line.partition("#")[0].strip(" ") for line in read_text(path).split("\n")]
+    table = [
+        [cell.strip("\"' \xa0\ufeff") for cell in re.split(r"\s*[,;|] *|\t| +", line)]
+        for line in lines
+    ]
+    is_heading = lambda cell: cell.lower() in _HEADINGS
+    headings = (
+        (i + 1, j) for i, row in enumerate(table) for j, c in enumerate(row) if is_heading(c)
+    )
     # Whatever stands above a heading is a title.
-    headings = [index for index, name in enumerate(names) if name.lower() in _HEADINGS]
-    names = names[headings[0] + 1 :] if headings else names
+    first_row, column = next(headings, (0, 0))
+    cells = [row[column] for row in table[first_row:] if column < len(row)]
+    names = [cell for cell in cells if cell and not is_heading(cell)]
     if not names:
         raise ValueError(f"{path} holds no names")
-    return [name for name in names if name.lower() not in _HEADINGS]
+    return names
 
 
 def short_name(name: str) -> str:

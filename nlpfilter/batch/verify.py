@@ -76,8 +76,9 @@ def _excess(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndar
 def _slackness(
     values: np.ndarray, multipliers: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    distance = np.abs(values - np.where(multipliers > 0, upper, lower))
-    return (np.abs(multipliers) * np.minimum(1, distance))[lower < upper]
+    # A value past its limit is at no distance from it: that error counts as a violation.
+    distance = np.where(multipliers > 0, upper - values, values - lower)
+    return (np.abs(multipliers) * np.clip(distance, 0, 1))[lower < upper]
 
 
 def _worst(*errors: np.ndarray) -> float:

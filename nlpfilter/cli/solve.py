@@ -9,6 +9,7 @@ import nlpfilter
 from nlpfilter import journal
 from nlpfilter.cli.arguments import add_assignments, add_solver_arguments
 from nlpfilter.interfaces import catalog
+from nlpfilter.journal.desk import Desk
 from nlpfilter.options import make_options
 
 
@@ -54,4 +55,8 @@ def run(arguments: argparse.Namespace) -> int:
 def _solve_compiled(problem: Any, journalist: Any, options: dict[str, Any]) -> Any:
     """A compiled solver reports nothing while it runs, so its history is played back."""
     result = nlpfilter.compile(problem, **options | {"verbose": False, "history": True})()
+    with Desk(journalist, make_options(options), result.history.header) as desk:
+        for record in result.history:
+            desk(record)
+        desk.finish(result)
     return result

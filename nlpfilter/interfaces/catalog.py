@@ -1,5 +1,6 @@
 """Problems by name: HS71, masses:M=6, cutest:DTOC3:N=50, s2mpj:DTOC3, model.py or a QP folder."""
 
+import difflib
 import importlib
 import inspect
 import os
@@ -105,6 +106,8 @@ def _parse(given: str | os.PathLike[str], parameters: Mapping[str, Any]) -> _Ent
             raise ValueError(f"there is no file or folder {name}")
         if name.lower() in collections():
             raise ValueError(f"{name} is a set of problems; name one of them")
+        if close := difflib.get_close_matches(name.lower(), collections(), n=1, cutoff=0.8):
+            raise ValueError(f"unknown problem {name!r}; did you mean the set {close[0]}?")
     return _Entry("bundled", problems.info(name).name, chosen)
 
 

@@ -25,7 +25,7 @@ _PARAMETER = re.compile(r"if nargin<\d+:\s+v_\['([^']+)'\] = (int|float)\(([^)]+
 
 def names() -> list[str]:
     """List the problems."""
-    return sorted(_default_sizes())
+    return sorted(_table())
 
 
 def classification(name: str) -> str:
@@ -36,8 +36,10 @@ def classification(name: str) -> str:
 
 def size(name: str, /, **sif_params: float) -> tuple[int, int]:
     """Count the problem's variables and constraint rows."""
-    if not sif_params:
-        return _default_sizes()[_file(name).stem]
+    listed = _table()[_file(name).stem]
+    # The table counts a row with two limits as two inequalities.
+    if not sif_params and int(listed["m_ub"]) < 2:
+        return int(listed["dim"]), int(listed["mcon"])
     source = _build(_file(name), sif_params)
     return source.n, len(getattr(source, "congrps", ()))
 
@@ -113,16 +115,13 @@ def _root() -> Path:
 
 
 @functools.cache
-def _default_sizes() -> dict[str, tuple[int, int]]:
+def _table() -> dict[str, dict[str, str]]:
     with open(_root() / "probinfo_python.csv", newline="", encoding="utf-8") as table:
-        return {
-            row["problem_name"]: (int(row["dim"]), int(row["mcon"]))
-            for row in csv.DictReader(table)
-        }
+        return {row["problem_name"]: row for row in csv.DictReader(table)}
 
 
 def _file(name: str) -> Path:
-    spelling = match_name(name, _default_sizes(), "S2MPJ")
+    spelling = match_name(name, _table(), "S2MPJ")
     return _root() / "src" / "python_problems" / f"{spelling}.py"
 
 
