@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from nlpfilter.model.callbacks import CallbackProblem
 
 
-
 class CallbackSource:
     """The `Source` of a `CallbackProblem`. Each callback gets its own copy of x."""
 
@@ -35,9 +34,8 @@ class CallbackSource:
     def __init__(self, problem: CallbackProblem) -> None:
         _check_functions(problem)
         self.problem = problem
-        self.x0 = _start(problem.x0)
+        self.x0 = flat_start(problem.x0)
         self.variables = Shape.of(self.x0, "x")
-        check_start(self.x0, self.variables)
         n = self.x0.size
         lower = broadcast_limit(problem.lower, (n,), -np.inf, "lower")
         upper = broadcast_limit(problem.upper, (n,), np.inf, "upper")
@@ -224,6 +222,16 @@ def inside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return np.clip(x, lower + margin, upper - margin)
 
 
+def nearby(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, radius: float) -> np.ndarray:
+    """A point within the bounds that has none of the zeros and symmetries that x may have."""
+    if not radius:
+        return np.clip(x, lower, upper)
+    x = inside(x, lower, upper)
+    reach = radius * np.maximum(abs(x), np.minimum(1.0, upper - lower))
+    down, up = np.minimum(reach, (x - lower) / 2), np.minimum(reach, (upper - x) / 2)
+    return x + np.random.default_rng(0).uniform(-down, up)
+
+
 def _check_functions(problem: CallbackProblem) -> None:
     for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
         function = getattr(problem, name)
@@ -238,7 +246,8 @@ def _check_functions(problem: CallbackProblem) -> None:
             raise ValueError(f"{name} is given, but constraints is not")
 
 
-def _start(x0: Any) -> np.ndarray:
+def flat_start(x0: Any) -> np.ndarray:
+    """A checked, read-only copy."""
     if x0 is None:
         raise TypeError("x0 is missing; give a starting point")
     start = np.atleast_1d(real_array(x0, "x0"))
@@ -246,6 +255,7 @@ def _start(x0: Any) -> np.ndarray:
         raise ValueError(f"x0 must be a flat vector, but has shape {start.shape}")
     if not start.size:
         raise ValueError("x0 is empty; a problem needs at least one variable")
+    check_start(start, Shape.of(start, "x"))
     start.flags.writeable = False
     return start
 
