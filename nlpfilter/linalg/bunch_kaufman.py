@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from nlpfilter.engine import Array, Scalar
+from nlpfilter.linalg.kernel import at
 
 _ALPHA = (1 + 17**0.5) / 8
 """Bunch and Kaufman's threshold, which minimizes the bound on growth."""
@@ -56,24 +57,20 @@ def solve(factors: Factors, rhs: Array) -> Array:
     return middle + middle @ factors.eliminator
 
 
-def _at(array: Array, index: Scalar) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
 def _eliminate(now: _Elimination) -> _Elimination:
     (work, diagonal, coupling, partner), place, count = now
     index = lax.iota(jnp.int32, len(work))
     live = place >= 0
 
     is_next = place == count
-    next_row = _at(work, lax.argmax(is_next, 0, jnp.int32))
+    next_row = at(work, lax.argmax(is_next, 0, jnp.int32))
     sizes = jnp.where(live & ~is_next, abs(next_row), 0.0)
     rival = lax.argmax(sizes, 0, jnp.int32)
     is_rival = index == rival
-    rival_row = _at(work, rival)
+    rival_row = at(work, rival)
     first = lax.argmax(is_next, 0, jnp.int32)
-    a, b, c = _at(next_row, first), _at(next_row, rival), _at(rival_row, rival)
-    column_max = _at(sizes, rival)
+    a, b, c = at(next_row, first), at(next_row, rival), at(rival_row, rival)
+    column_max = at(sizes, rival)
     rival_max = jnp.max(jnp.where(live & ~is_rival, abs(rival_row), 0.0))
 
     # Written so that NaN takes the first branch, which always makes progress.
@@ -104,5 +101,5 @@ def _eliminate(now: _Elimination) -> _Elimination:
         jnp.where(taken & pair, first + rival - index, partner),
     )
     last = count + pair
-    place = jnp.where(taken, -1, jnp.where(place == last, _at(place, rival), place))
+    place = jnp.where(taken, -1, jnp.where(place == last, at(place, rival), place))
     return _Elimination(factors, place, last + 1)

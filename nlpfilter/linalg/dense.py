@@ -2,14 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array, Engine
+from nlpfilter.engine.eager import EAGER
+from nlpfilter.engine.traced import TRACED
 from nlpfilter.linalg import bunch_kaufman, lapack
 from nlpfilter.linalg.interface import Factorization, Kkt, Path
+from nlpfilter.linalg.kernel import call_host, kernel
 from nlpfilter.linalg.refinement import System, refine, row_scales, solve_and_judge
 
 _PATH = np.int64(Path.DENSE)
+_LARGEST_IN_KERNEL = 56
+"""From 4,096 entries on, XLA gives a product to a library, which a kernel cannot call."""
 
 
 class DenseLayout:
@@ -44,63 +51,94 @@ class DenseLayout:
         return self._xp.zeros((self.n, self.n))
 
 
-class _TracedFactor(NamedTuple):
+class _Factor(NamedTuple):
     matrix: Array
+    magnitudes: Array
     scales: Array
-    factors: bunch_kaufman.Factors
-
-    def system(self) -> System:
-        matrix, scales, factors = self
-        return System(
-            matrix.dot,
-            abs(matrix).dot,
-            lambda rhs: bunch_kaufman.solve(factors, rhs / scales) / scales,
-            scales,
-        )
+    factors: Any
+    """Of the equilibrated matrix."""
 
 
 class DenseSolver:
-    """Bunch-Kaufman on the equilibrated matrix: LAPACK when eager, plain JAX when traced."""
+    """Bunch-Kaufman on the equilibrated matrix.
+
+    The eager engine uses LAPACK. The traced one compiles plain JAX while the matrix is small enough
+    for a kernel, and beyond that calls LAPACK, which then repays the cost of a callback.
+    """
 
     def __init__(self, engine: Engine, n: int, m: int) -> None:
-        self._engine, self._n, self._m = engine, n, m
+        self._traced, self._n, self._m = engine.traced, n, m
 
-    @np.errstate(all="ignore")
     def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
-        factor: Any
-        if self._engine.traced:
-            factor, negative = self._factor_traced(matrix)
-            system = factor.system()
-        else:
-            system, negative = self._factor_eager(matrix)
-            factor = system
-        solution, believed = solve_and_judge(self._engine, system, rhs, negative == self._m)
-        return Factorization(factor, negative, ~believed, solution, _PATH)
+        if not self._traced:
+            return _factor_eager(matrix, rhs)
+        if self._n + self._m <= _LARGEST_IN_KERNEL:
+            return _factor_traced(matrix, rhs)
+        return _factor_on_host(matrix, rhs)
 
-    @np.errstate(all="ignore")
-    def solve(self, factor: Any, rhs: Array) -> Array:
-        system = factor.system() if self._engine.traced else factor
-        return refine(self._engine, system, rhs).solution
+    def solve(self, factor: _Factor, rhs: Array) -> Array:
+        if not self._traced:
+            return _solve_eager(factor, rhs)
+        if self._n + self._m <= _LARGEST_IN_KERNEL:
+            return _solve_traced(factor, rhs)
+        return call_host(_solve_eager, jax.ShapeDtypeStruct(rhs.shape, np.float64), factor, rhs)
 
-    def _factor_eager(self, matrix: Kkt) -> tuple[System, Any]:
-        n, size = self._n, self._n + self._m
-        whole = np.zeros((size, size))
-        whole[:n, :n] = matrix.hessian
-        whole[n:, :n] = matrix.jacobian
-        whole[:n, n:] = matrix.jacobian.T
-        diagonal = whole.ravel()[:: size + 1]
-        diagonal += np.concatenate((matrix.diagonal, -matrix.row_diagonal))
-        magnitudes_times = abs(whole).dot
-        scales = row_scales(magnitudes_times, size)
-        inverse_times, negative = lapack.factor(whole, scales)
-        return System(whole.dot, magnitudes_times, inverse_times, scales), np.int64(negative)
 
-    def _factor_traced(self, matrix: Kkt) -> tuple[_TracedFactor, Any]:
-        xp, size = self._engine.xp, self._n + self._m
-        corner = xp.zeros((self._m, self._m))
-        whole = xp.block([[matrix.hessian, matrix.jacobian.T], [matrix.jacobian, corner]])
-        diagonal = xp.concatenate([matrix.diagonal, -matrix.row_diagonal])
-        whole = xp.where(xp.eye(size, dtype=bool), whole + diagonal, whole)
-        scales = row_scales(abs(whole).dot, size)
-        factors, negative = bunch_kaufman.factor(whole / scales / scales[:, None])
-        return _TracedFactor(whole, scales, factors), negative
+def _system(engine: Engine, factor: _Factor) -> System:
+    matrix, magnitudes, scales, factors = factor
+    solve = bunch_kaufman.solve if engine.traced else lapack.solve
+    return System(
+        matrix.dot, magnitudes.dot, lambda rhs: solve(factors, rhs / scales) / scales, scales
+    )
+
+
+def _factor_whole(engine: Engine, whole: Array, m: int, rhs: Array) -> Factorization:
+    magnitudes = abs(whole)
+    scales = row_scales(magnitudes.dot, len(whole))
+    scaled = whole / scales
+    scaled /= scales[:, None]
+    factors, negative = (bunch_kaufman if engine.traced else lapack).factor(scaled)
+    factor = _Factor(whole, magnitudes, scales, factors)
+    solution, believed = solve_and_judge(engine, _system(engine, factor), rhs, negative == m)
+    return Factorization(factor, engine.xp.int64(negative), ~believed, solution, _PATH)
+
+
+@np.errstate(all="ignore")
+def _factor_eager(matrix: Kkt, rhs: Array) -> Factorization:
+    m, n = matrix.jacobian.shape
+    whole = np.zeros((n + m, n + m))
+    whole[:n, :n] = matrix.hessian
+    whole[n:, :n] = matrix.jacobian
+    whole[:n, n:] = matrix.jacobian.T
+    diagonal = whole.ravel()[:: n + m + 1]
+    diagonal += np.concatenate((matrix.diagonal, -matrix.row_diagonal))
+    return _factor_whole(EAGER, whole, m, rhs)
+
+
+@np.errstate(all="ignore")
+def _solve_eager(factor: _Factor, rhs: Array) -> Array:
+    return refine(EAGER, _system(EAGER, factor), rhs).solution
+
+
+@kernel
+def _factor_traced(matrix: Kkt, rhs: Array) -> Factorization:
+    m, n = matrix.jacobian.shape
+    whole = jnp.block([[matrix.hessian, matrix.jacobian.T], [matrix.jacobian, jnp.zeros((m, m))]])
+    diagonal = jnp.concatenate([matrix.diagonal, -matrix.row_diagonal])
+    whole = jnp.where(jnp.eye(n + m, dtype=bool), whole + diagonal, whole)
+    return _factor_whole(TRACED, whole, m, rhs)
+
+
+@kernel
+def _solve_traced(factor: _Factor, rhs: Array) -> Array:
+    return refine(TRACED, _system(TRACED, factor), rhs).solution
+
+
+def _factor_on_host(matrix: Kkt, rhs: Array) -> Factorization:
+    size = len(rhs)
+    square = jax.ShapeDtypeStruct((size, size), np.float64)
+    vector = jax.ShapeDtypeStruct((size,), np.float64)
+    count, flag = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.bool_)
+    factors = lapack.Factors(square, jax.ShapeDtypeStruct((size,), np.int32))
+    results = Factorization(_Factor(square, square, vector, factors), count, flag, vector, count)
+    return call_host(_factor_eager, results, matrix, rhs)

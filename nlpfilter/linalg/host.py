@@ -17,20 +17,10 @@ from nlpfilter.engine import Array, Scalar
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.assembly import Assembled, Assembly
 from nlpfilter.linalg.interface import Factorization, Path
+from nlpfilter.linalg.kernel import call_host
 from nlpfilter.linalg.pivoting import PivotedFactor, Pivoting
 
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
-
-
-def call_host(function: Callable[..., Any], results: Any, *arguments: Array) -> Any:
-    """Run NumPy code from a traced computation; under `vmap`, for one member after another."""
-
-    @np.errstate(all="ignore")
-    def with_numpy_arrays(*arrays: Array) -> Any:
-        # JAX may free the arguments' memory when the callback returns.
-        return function(*map(np.array, arrays))
-
-    return jax.pure_callback(with_numpy_arrays, results, *arguments, vmap_method="sequential")
 
 
 class HostFactor(NamedTuple):

@@ -1,4 +1,4 @@
-"""Loops in JAX that XLA compiles to one native function.
+"""Fast ways to run small steps inside a traced computation: native loops, and calls to NumPy.
 
 XLA's CPU runtime dispatches each operation of a loop on its own, which costs far more than the
 arithmetic on a scalar or a small tile. It compiles a loop as a whole only if the loop touches very
@@ -6,10 +6,11 @@ few bytes, or is inside a call that is marked as such a loop would be. `kernel` 
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
@@ -29,14 +30,46 @@ def kernel(function: F) -> F:
     It may index arrays of any size, but compute only on small ones: XLA hands large operations to
     libraries and threads, and refuses to compile those, or a scatter or a callback, in a kernel.
     """
-    compiled = jax.jit(function)
+    inner = _marked(jax.jit(function))
 
+    # XLA aborts the process if it finds an argument of a kernel unused. Handing them all on to an
+    # inner kernel uses them, but for empty arrays, which therefore travel as shapes alone.
+    @partial(jax.jit, static_argnums=(0, 1))
+    def outer(structure: Any, empties: tuple[Any, ...], leaves: list[Array]) -> Any:
+        leaves = [
+            jnp.zeros(*empty) if empty else leaf
+            for empty, leaf in zip(empties, leaves, strict=True)
+        ]
+        return inner(*jax.tree.unflatten(structure, leaves))
+
+    # Batching would turn the indexing into scatters.
+    @sequential_vmap
     @wraps(function)
-    def marked(*arguments: Any) -> Any:
-        return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        empties = tuple(None if np.size(leaf) else (leaf.shape, leaf.dtype) for leaf in leaves)
+        return _marked(outer)(
+            structure, empties, [leaf if np.size(leaf) else None for leaf in leaves]
+        )
 
-    # Batching would turn its indexing into scatters.
-    return cast(F, sequential_vmap(marked))
+    return cast(F, call)
+
+
+def _marked(jitted: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: set_xla_metadata(
+        jitted(*arguments), xla_cpu_small_call="true", inlineable="false"
+    )
+
+
+def call_host(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
+    """Run NumPy code from a traced computation; under `vmap`, for one member after another."""
+
+    @np.errstate(all="ignore")
+    def with_numpy_arrays(*trees: Any) -> Any:
+        # JAX may free the arguments' memory when the callback returns.
+        return function(*jax.tree.map(np.array, trees))
+
+    return jax.pure_callback(with_numpy_arrays, results, *arguments, vmap_method="sequential")
 
 
 def at(array: Array, index: Scalar) -> Array:

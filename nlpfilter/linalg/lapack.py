@@ -1,6 +1,6 @@
 """Dense symmetric indefinite factorization by LAPACK."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dsytrf, dsytrs
@@ -9,21 +9,22 @@ _BLOCK = 64
 _SHORT = 40
 
 
-def factor(matrix: np.ndarray, scales: np.ndarray) -> tuple[Callable[..., np.ndarray], int]:
-    """Factor an equilibrated copy. Return a solve, and the number of negative eigenvalues.
+class Factors(NamedTuple):
+    packed: np.ndarray
+    """Transposed, since LAPACK's order is Fortran's."""
+    pivots: np.ndarray
 
-    After a zero pivot the solve gives inf or NaN.
-    """
-    size = len(scales)
-    scaled = matrix / scales
-    scaled /= scales[:, None]
-    # The transpose is in Fortran's order. Positional arguments (lower, lwork, overwrite) are faster.
-    factors, pivots, _ = dsytrf(scaled.T, 1, _BLOCK * size, 1)
 
-    def inverse_times(rhs: np.ndarray) -> np.ndarray:
-        return dsytrs(factors, pivots, rhs / scales, 1, 1)[0] / scales
+def factor(matrix: np.ndarray) -> tuple[Factors, int]:
+    """Overwrite the matrix. Return the factors and the number of negative eigenvalues."""
+    # Positional arguments (lower, lwork, overwrite) are faster.
+    packed, pivots, _ = dsytrf(matrix.T, 1, _BLOCK * len(matrix), 1)
+    return Factors(packed.T, pivots), _count_negative(packed.diagonal(), pivots)
 
-    return inverse_times, _count_negative(factors.diagonal(), pivots)
+
+def solve(factors: Factors, rhs: np.ndarray) -> np.ndarray:
+    """Overwrite the right-hand side. After a zero pivot the result holds inf or NaN."""
+    return dsytrs(factors.packed.T, factors.pivots, rhs, 1, 1)[0]
 
 
 def _count_negative(diagonal: np.ndarray, pivots: np.ndarray) -> int:
