@@ -2,10 +2,12 @@
 
 import math
 import time
+import traceback
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +72,9 @@ def attempt(task: Task) -> Iterator[tuple[Stage, Row]]:
         )
     except Exception as error:
         status = "OUT_OF_MEMORY" if isinstance(error, MemoryError) else "ERROR"
-        row = replace(row, status=status, message=f"{type(error).__name__}: {error}")
+        origin = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{Path(origin.filename).name}, line {origin.lineno}"
+        row = replace(row, status=status, message=f"{type(error).__name__}: {error} ({where})")
     yield Stage.DONE, row
 
 

@@ -118,7 +118,7 @@ def _variable_limits(problem: Problem) -> tuple[Any, Any]:
     lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else zip(*bounds, strict=True)
     x0, unflatten = ravel_pytree(_arrays(problem.x0))
     lower, upper = limit_pair(lower, upper, x0.size)
-    return unflatten(lower), unflatten(upper)
+    return unflatten(jnp.asarray(lower)), unflatten(jnp.asarray(upper))
 
 
 def _is_vector(node: Any) -> bool:
@@ -139,6 +139,7 @@ def _spread(limit: Any, like: Any, absent: float) -> np.ndarray:
     """Broadcast a limit over the leaves of `like`, of which it may mirror only the top levels."""
     if hasattr(like, "shape"):
         return _filled(limit, like.shape, absent).ravel()
+    structure: Any
     children, structure = jax.tree.flatten(like, is_leaf=lambda node: node is not like)
     if limit is None or jax.tree_util.all_leaves([limit]):
         limits = [limit] * len(children)

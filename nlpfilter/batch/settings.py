@@ -25,7 +25,7 @@ class Settings:
     def __post_init__(self) -> None:
         for name in ("time_limit", "setup_limit", "memory_limit"):
             value = getattr(self, name)
-            if not (isinstance(value, numbers.Real) and value > 0):
+            if not (isinstance(value, numbers.Real) and float(value) > 0):
                 raise ValueError(f"{name} must be a positive number, not {value!r}")
         if not (isinstance(self.perturb, numbers.Real) and 0 <= self.perturb < math.inf):
             raise ValueError(f"perturb must be zero or a positive number, not {self.perturb!r}")

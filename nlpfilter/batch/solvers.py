@@ -18,6 +18,7 @@ from nlpfilter.interfaces.assignments import split_assignments
 from nlpfilter.journal.record import Phase
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.problem import Problem
+from nlpfilter.status import Status
 
 OURS = "nlpfilter"
 _PEER_MODULES = {"ipopt": "cyipopt", "pounce": "pounce"}
@@ -70,8 +71,12 @@ def check_solver(solver: str) -> None:
         return check_options(options)
     if importlib.util.find_spec(_PEER_MODULES[name]) is None:
         raise ImportError(f"{name} is not installed: install nlpfilter with its `peers` extra")
-    line = CallbackProblem(lambda x: x[0], [0.0], gradient=np.ones_like)
-    _peer(name, line, np.zeros(1), options)
+    # POUNCE reads its options only when it solves.
+    bowl = CallbackProblem(lambda x: x @ x, [1.0], gradient=lambda x: 2 * x)
+    try:
+        _peer(name, bowl, np.ones(1), options)()
+    except RuntimeError as error:
+        raise ValueError(f"{name} does not take its options: {error}") from None
 
 
 def prepare(
@@ -108,7 +113,7 @@ def _reader(result: Any) -> Callable[[], Outcome]:
         phases = Counter(Phase(int(record.phase)) for record in result.history or ())
         del phases[Phase.MAIN]
         return Outcome(
-            status=nlpfilter.Status(int(result.status)).name,
+            status=Status(int(result.status)).name,
             message=result.message,
             point=(result.x, result.multipliers, result.bound_multipliers),
             objective=float(result.fun),
@@ -133,10 +138,8 @@ def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[
     if problem.hessian is None:
         defaults["hessian_approximation"] = "limited-memory"
     for key, value in {**defaults, **options}.items():
-        try:
-            peer.add_option(key, ("yes" if value else "no") if isinstance(value, bool) else value)
-        except (TypeError, ValueError, RuntimeError):
-            raise ValueError(f"{name} does not take the option {key}={value!r}") from None
+        if not any(_set_option(peer, key, each) for each in _readings(value)):
+            raise ValueError(f"{name} does not take the option {key}={value!r}")
 
     def solve() -> Callable[[], Outcome]:
         x, info = peer.solve(x0)
@@ -152,6 +155,21 @@ def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[
         )
 
     return solve
+
+
+def _readings(value: Any) -> list[Any]:
+    """Ipopt wants yes or no for a flag, and 1.0 for 1 where the option is real."""
+    if isinstance(value, bool):
+        return ["yes" if value else "no"]
+    return [value, float(value)] if isinstance(value, int) else [value]
+
+
+def _set_option(peer: Any, key: str, value: Any) -> bool:
+    try:
+        peer.add_option(key, value)
+    except (TypeError, ValueError, RuntimeError):
+        return False
+    return True
 
 
 def _peer_callbacks(problem: Any, m: int, counts: Counter[str]) -> SimpleNamespace:

@@ -124,6 +124,8 @@ class Pool:
         with self._lock:
             if self._closed:
                 raise RuntimeError("the batch has ended")
+            while self._idle and not self._idle[-1].alive:
+                self._idle.pop().close()
             worker = self._idle.pop() if self._idle else Worker()
             self._busy.add(worker)
         row = worker.run(task)

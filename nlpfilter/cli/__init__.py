@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     except Exception as error:
-        if (text := _explain(error, words)) is None:
+        if arguments.traceback or (text := _explain(error, words)) is None:
             raise
         print(f"nlpfilter {arguments.command}: {text}", file=sys.stderr)
         return _BAD_INPUT
@@ -61,6 +61,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary)
         if name == chosen:  # The others stay unimported: plot brings in Matplotlib.
             importlib.import_module(module).add_arguments(command)
+        command.add_argument("--traceback", action="store_true", help="show an error in full")
     return parser
 
 

@@ -34,7 +34,10 @@ def add_selection_arguments(parser: argparse.ArgumentParser, count: str) -> None
     group = parser.add_argument_group("selection")
     add = group.add_argument
     add(
-        "sets", nargs=count, metavar="SET", help="hs, examples, models, cutest, s2mpj, or a problem"
+        "sets",
+        nargs=count,
+        metavar="SET",
+        help="hs, cutest, another set of `nlpfilter list`, or a problem",
     )
     add("--names", metavar="LIST", help="names or patterns with commas between, or a file of them")
     add("--class", dest="classification", metavar="PATTERN", help="such as QL, or '?[UB]'")

@@ -1,5 +1,6 @@
 """The CUTEst collection, compiled from Fortran through pycutest (the `cutest` extra)."""
 
+import functools
 import hashlib
 import importlib
 import importlib.util
@@ -35,7 +36,8 @@ _setup_lock = threading.Lock()
 
 def names() -> list[str]:
     """List the problems in the folder that MASTSIF names."""
-    return sorted(name[:-4] for name in os.listdir(_sif_folder()) if name.endswith(".SIF"))
+    folder = _sif_folder().resolve()
+    return list(_listing(folder, folder.stat().st_mtime_ns))
 
 
 def classification(name: str) -> str:
@@ -81,8 +83,8 @@ def _callbacks(problem: Any, name: str) -> CallbackProblem:
 
     row_fields: dict[str, Any] = {}
     if constrained:
-        _, jacobian_columns, jacobian_rows, _ = fortran.scons(x0)
         # The arrays of the first call are longer than what CUTEst fills, if its count was a bound.
+        fortran.scons(x0)
         _, jacobian_columns, jacobian_rows, _ = fortran.scons(x0)
         row_fields = {
             "constraints": lambda x: fortran.cons(vector(x)),
@@ -133,6 +135,11 @@ def _pycutest() -> Any:
 
 def _sif_folder() -> Path:
     return Path(_pycutest().get_mastsif_path())
+
+
+@functools.lru_cache(1)
+def _listing(folder: Path, _changed: int) -> list[str]:
+    return sorted(name[:-4] for name in os.listdir(folder) if name.endswith(".SIF"))
 
 
 def _sif_file(name: str) -> Path:

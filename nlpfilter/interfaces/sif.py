@@ -25,7 +25,7 @@ def checked_parameters(
     name: str, given: Mapping[str, float], declared: Mapping[str, type]
 ) -> dict[str, float]:
     """Convert each SIF parameter to its declared type, int or float."""
-    checked = {}
+    checked: dict[str, float] = {}
     for key, value in given.items():
         if key not in declared:
             known = f"it has {', '.join(declared)}" if declared else "it has none"
