@@ -138,8 +138,11 @@ def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[
     if problem.hessian is None:
         defaults["hessian_approximation"] = "limited-memory"
     for key, value in {**defaults, **options}.items():
-        if not any(_set_option(peer, key, each) for each in _readings(value)):
-            raise ValueError(f"{name} does not take the option {key}={value!r}")
+        try:
+            peer.add_option(key, ("yes" if value else "no") if isinstance(value, bool) else value)
+        except TypeError:
+            hint = f"; if it is a real number, write {value}.0" if type(value) is int else ""
+            raise ValueError(f"{name} does not take the option {key}={value!r}{hint}") from None
 
     def solve() -> Callable[[], Outcome]:
         x, info = peer.solve(x0)
@@ -155,21 +158,6 @@ def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[
         )
 
     return solve
-
-
-def _readings(value: Any) -> list[Any]:
-    """Ipopt wants yes or no for a flag, and 1.0 for 1 where the option is real."""
-    if isinstance(value, bool):
-        return ["yes" if value else "no"]
-    return [value, float(value)] if isinstance(value, int) else [value]
-
-
-def _set_option(peer: Any, key: str, value: Any) -> bool:
-    try:
-        peer.add_option(key, value)
-    except (TypeError, ValueError, RuntimeError):
-        return False
-    return True
 
 
 def _peer_callbacks(problem: Any, m: int, counts: Counter[str]) -> SimpleNamespace:
