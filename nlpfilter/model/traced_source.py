@@ -12,7 +12,7 @@ from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.model.derivatives.evaluation import EagerEvaluator, run_eagerly, traced_functions
-from nlpfilter.model.derivatives.faults import locate_fault
+from nlpfilter.model.derivatives.faults import FaultFinder
 from nlpfilter.model.derivatives.modes import Modes, find_modes
 from nlpfilter.model.derivatives.parts import Anatomy, Parts
 from nlpfilter.model.derivatives.storage import Request, Storage, choose_storage
@@ -95,7 +95,10 @@ class TracedSource:
 
     def find_fault(self, options: Options, x: np.ndarray, data: tuple[Any, ...]) -> Fault | None:
         limits, exact = self.limits(EAGER, data), options.hessian_approximation == "exact"
-        return locate_fault(self._parts(data), self._modes, x, limits.lower != limits.upper, exact)
+        finder, free = FaultFinder(self._parts(data), self._modes, x), limits.lower != limits.upper
+        fault = finder.find(free, exact)
+        # A fixed variable's infinite slope can still spoil the entries of its neighbours.
+        return fault if fault or free.all() else finder.find(np.ones_like(free), exact)
 
     def _parts(self, data: tuple[Array, ...]) -> Parts:
         return Parts(self._anatomy, self._program.arrays, data)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array, Scalar
+from nlpfilter.model.derivatives.compiler import HASTY, THOROUGH
 from nlpfilter.model.derivatives.parts import Anatomy, Parts, largest_array
 from nlpfilter.model.derivatives.scheme import Arrays, Scheme
 from nlpfilter.model.program import Program, Shelf, primitives, template_constants
@@ -16,16 +17,12 @@ from nlpfilter.model.standard import Functions
 
 _EXECUTABLES = Shelf(128)
 
-_CAREFUL = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-_HASTY = _CAREFUL | {"xla_backend_optimization_level": 0}
-_LARGEST_TRIVIAL_ARRAY = 2_000
-"""Below this a call's time is all overhead, so optimizing the machine code is wasted."""
-_LARGEST_COPIED_BYTES = 2**13
-"""Passing a larger NumPy array at every call costs more than placing it on the device once."""
+_MOST_TRIVIAL_WORK = 2_000
+"""Elements of the largest array, times directions, up to which a call is all overhead."""
 
 
 class Kernels(NamedTuple):
-    """Jitted functions. Each takes x, the program's constants, the data and the scheme's arrays."""
+    """The evaluations that XLA runs."""
 
     values: Callable[..., Any]
     constants: Callable[..., Any]
@@ -56,32 +53,69 @@ class EagerEvaluator:
     def __init__(self, program: Program, anatomy: Anatomy, scheme: Scheme, arrays: Arrays) -> None:
         self._anatomy, self._scheme = anatomy, scheme
         self._packed = _EXECUTABLES.get(
-            (program.structure, scheme), lambda: _compile_lazily(Anatomy(program.template), scheme)
+            (program.structure, scheme), lambda: _PackedKernels(Anatomy(program.template), scheme)
         )
         self._constants, self._arrays = program.constants, jax.device_put(arrays)
 
     def functions(self, x: np.ndarray, data: tuple[np.ndarray, ...]) -> Functions:
         """NumPy in and out. The kept parts are evaluated here."""
-        placed = [jax.device_put(a) if a.nbytes > _LARGEST_COPIED_BYTES else a for a in data]
-        given, scheme, n = (self._constants, placed, self._arrays), self._scheme, x.size
-        packed = self._packed
+        packed, n, m = self._packed, self._anatomy.n, self._anatomy.m
+        given = self._constants, jax.device_put(data) if data else (), self._arrays
+        shape = self._scheme.varying.jacobian.shape
+        latest: dict[bytes, np.ndarray] = {}
+
+        def first_order(x: np.ndarray) -> np.ndarray:
+            if (key := x.tobytes()) not in latest:
+                latest.clear()
+                latest[key] = np.asarray(packed.first_order(x, *given))
+            return latest[key]
 
         def values(x: np.ndarray) -> tuple[np.float64, np.ndarray]:
-            both = np.asarray(packed.values(x, *given))
-            return both[0], both[1:]
+            flat = first_order(x) if packed.trivial else np.asarray(packed.values(x, *given))
+            return flat[0], flat[1 : 1 + m]
+
+        def gradients(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if packed.trivial:
+                flat = first_order(x)[1 + m :]
+            else:
+                flat = np.asarray(packed.gradients(x, *given))
+            return flat[:n], flat[n:].reshape(shape)
 
         def constants(x: np.ndarray) -> list[np.ndarray]:
             return [np.asarray(matrix) for matrix in packed.constants(x, *given)]
-
-        def gradients(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            both = np.asarray(packed.gradients(x, *given))
-            return both[:n], both[n:].reshape(scheme.varying.jacobian.shape)
 
         def curvature(x: np.ndarray, weight: Scalar, y: np.ndarray) -> np.ndarray:
             return np.asarray(packed.curvature(np.concatenate((x, (weight,), y)), *given))
 
         kernels = Kernels(values, constants, gradients, curvature)
-        return _functions(np, kernels, self._anatomy, scheme, x)
+        return _functions(np, kernels, self._anatomy, self._scheme, x)
+
+
+class _PackedKernels:
+    """Each array that crosses to or from XLA costs microseconds, so points and results are packed.
+
+    A trivial program gives its first derivatives with its values: one call and compilation fewer.
+    """
+
+    def __init__(self, anatomy: Anatomy, scheme: Scheme) -> None:
+        n, loops = anatomy.n, {"scan", "while"} & primitives(anatomy.jaxpr)
+        self.trivial = not loops and n * largest_array(anatomy.jaxpr) <= _MOST_TRIVIAL_WORK
+
+        def kernel(evaluate: Callable[..., Any]) -> Callable[..., Any]:
+            def run(point: Array, constants: Any, data: Any, arrays: Arrays) -> Any:
+                return evaluate(Parts(anatomy, template_constants(constants), data), arrays, point)
+
+            return jax.jit(run, compiler_options=HASTY if self.trivial else THOROUGH)
+
+        def packing(*stages: Callable[..., Any]) -> Callable[..., Array]:
+            return kernel(lambda *a: jnp.concatenate([r.ravel() for s in stages for r in s(*a)]))
+
+        def curvature(parts: Parts, arrays: Arrays, point: Array) -> Array:
+            return scheme.curvature(parts, arrays, point[:n], point[n], point[n + 1 :])
+
+        self.values, self.gradients = packing(_values), packing(scheme.gradients)
+        self.first_order = packing(_values, scheme.gradients)
+        self.constants, self.curvature = kernel(scheme.constants), kernel(curvature)
 
 
 def run_eagerly(program: Program, data: tuple[np.ndarray, ...]) -> list[np.ndarray]:
@@ -91,7 +125,7 @@ def run_eagerly(program: Program, data: tuple[np.ndarray, ...]) -> list[np.ndarr
     def run(constants: Any, data: Any) -> list[Array]:
         return jax.core.eval_jaxpr(template, template_constants(constants), *data)
 
-    compiled = _EXECUTABLES.get(program.structure, lambda: jax.jit(run, compiler_options=_HASTY))
+    compiled = _EXECUTABLES.get(program.structure, lambda: jax.jit(run, compiler_options=HASTY))
     return [np.asarray(result) for result in compiled(program.constants, data)]
 
 
@@ -117,28 +151,3 @@ def _functions(xp: Any, kernels: Kernels, anatomy: Anatomy, scheme: Scheme, x: A
         return weight * kept_hessian + kernels.curvature(x, weight, y)
 
     return Functions(kernels.values, gradients, None if scheme.hessian is None else hessian)
-
-
-def _compile_lazily(anatomy: Anatomy, scheme: Scheme) -> Kernels:
-    """Each array that crosses to or from XLA costs microseconds, so inputs and results are packed."""
-    n, options = anatomy.n, _HASTY if _is_trivial(anatomy) else _CAREFUL
-
-    def kernel(evaluate: Callable[..., Any]) -> Callable[..., Any]:
-        def run(point: Array, constants: Any, data: Any, arrays: Arrays) -> Any:
-            return evaluate(Parts(anatomy, template_constants(constants), data), arrays, point)
-
-        return jax.jit(run, compiler_options=options)
-
-    def packing(evaluate: Callable[..., Any]) -> Callable[..., Array]:
-        return lambda *given: jnp.concatenate([part.ravel() for part in evaluate(*given)])
-
-    def curvature(parts: Parts, arrays: Arrays, point: Array) -> Array:
-        return scheme.curvature(parts, arrays, point[:n], point[n], point[n + 1 :])
-
-    stages = packing(_values), scheme.constants, packing(scheme.gradients), curvature
-    return Kernels(*map(kernel, stages))
-
-
-def _is_trivial(anatomy: Anatomy) -> bool:
-    loops = not {"scan", "while"}.isdisjoint(primitives(anatomy.jaxpr))
-    return not loops and anatomy.n * largest_array(anatomy.jaxpr) <= _LARGEST_TRIVIAL_ARRAY

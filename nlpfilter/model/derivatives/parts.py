@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.model.derivatives.degree import degrees
@@ -77,14 +77,18 @@ class Parts(NamedTuple):
             terms = []
             if weight is not None and self.anatomy.objective_degree > 1:
                 terms.append(weight * self.objective(x))
-            if y is not None:
-                rows = self._run(self.anatomy.rows(pieces), x)
-                terms += [
-                    (y[p.start : p.stop] * c).sum() for p, c in zip(pieces, rows, strict=True)
-                ]
+            if y is not None and pieces:
+                multipliers = jnp.concatenate([y[span] for span in _spans(pieces)])
+                terms.append((multipliers * self.rows(pieces)(x)).sum())
             return sum(terms[1:], terms[0]) if terms else jnp.zeros(())
 
         return total
+
+    def steps(self, jaxpr: Jaxpr, x: Array) -> list[Array]:
+        """Every real array that a part computes, in order."""
+        made = [var for equation in jaxpr.eqns for var in equation.outvars]
+        real = [var for var in made if type(var) is Var and var.aval.dtype == np.float64]
+        return self._run(jaxpr.replace(outvars=real), x)
 
     def _run(self, jaxpr: Jaxpr, x: Array) -> list[Array]:
         results = jax.core.eval_jaxpr(jaxpr, self.constants, x, *self.data)
@@ -102,6 +106,15 @@ def largest_array(jaxpr: Jaxpr) -> int:
     """The most elements in an array that the jaxpr reads or makes."""
     atoms = (a for eqn in nested_equations(jaxpr.eqns) for a in (*eqn.invars, *eqn.outvars))
     return max((getattr(atom.aval, "size", 1) for atom in atoms), default=1)
+
+
+def _spans(pieces: Sequence[Piece]) -> list[slice]:
+    """The rows of these pieces, in as few slices as will do."""
+    spans: list[slice] = []
+    for piece in pieces:
+        start = spans.pop().start if spans and spans[-1].stop == piece.start else piece.start
+        spans.append(slice(start, piece.stop))
+    return spans
 
 
 def _joined_atoms(atom: Any, makers: dict[Any, JaxprEqn]) -> list[Any]:

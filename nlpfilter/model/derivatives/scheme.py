@@ -85,7 +85,7 @@ def make_scheme(
     plan_jacobian: Callable[[tuple[Piece, ...]], tuple[Differentiator, Any]],
     hessian: tuple[Differentiator | None, Any],
 ) -> tuple[Scheme, Arrays]:
-    """Each piece has `entries` in the Jacobian, and `lengths` along the first axis of its storage."""
+    """Each piece has `entries` in the Jacobian, and `lengths` along its first stored axis."""
     linear = tuple(piece for piece in anatomy.pieces if piece.linear)
     if sum(entries[piece.index] for piece in linear) < _WORTH_KEEPING:
         linear = ()

@@ -58,7 +58,7 @@ def _used_names(named: sparse.csr_array, links: sparse.csr_array) -> np.ndarray:
 
 
 def _strides(links: sparse.csr_array) -> Iterator[sparse.csr_array]:
-    """Powers of `links`, doubled while they stay sparse: a chain is crossed in log(length) steps."""
+    """Powers of `links`, doubled while they stay sparse, to cross a chain in few steps."""
     budget = 64 * (links.nnz + links.shape[0])
     while True:
         yield links

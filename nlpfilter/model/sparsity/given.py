@@ -91,7 +91,7 @@ def check_hessian(
 def _missing_entry(
     product: Function, modes: Modes, entries: Array, rows: Array, columns: Array, shape: Any
 ) -> tuple[int, int] | None:
-    """Rows whose product with a random vector is not what the entries give are looked at in full."""
+    """Look in full at the rows whose product with a random vector the entries do not explain."""
     matrix = sparse.csr_array((np.asarray(entries), (rows, columns)), shape=shape)
     vector = np.random.default_rng(1).uniform(1, 2, shape[1])
     with np.errstate(all="ignore"):
