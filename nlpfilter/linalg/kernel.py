@@ -48,9 +48,9 @@ def kernel(function: F) -> F:
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         empties = tuple(None if np.size(leaf) else (leaf.shape, leaf.dtype) for leaf in leaves)
-        return _marked(outer)(
-            structure, empties, [leaf if np.size(leaf) else None for leaf in leaves]
-        )
+        # XLA would move a constant inside, and so leave its argument unused.
+        leaves = lax.optimization_barrier([leaf if np.size(leaf) else None for leaf in leaves])
+        return _marked(outer)(structure, empties, leaves)
 
     return cast(F, call)
 
