@@ -1,0 +1,1 @@
+"""Problems in stages, on a chain or a scenario tree: their model and their linear algebra."""

@@ -1,0 +1,87 @@
+"""The node blocks as a sparse matrix: for its patterns, and for a factorization with pivoting."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nlpfilter.engine.eager import EAGER
+from nlpfilter.linalg.interface import Kkt, Pattern
+from nlpfilter.stages.layout import StageLayout
+
+
+class Entries:
+    """Each part is a pattern, and where its values are in the layout's flattened array."""
+
+    def __init__(self, layout: StageLayout) -> None:
+        self._layout = layout
+        # The pivoting solver's state must live and die on one thread, and XLA's come and go.
+        self._thread = ThreadPoolExecutor(1, "nlpfilter-pivoting")
+
+    @cached_property
+    def hessian(self) -> tuple[Pattern, np.ndarray]:
+        n, columns = self._layout.n, self._columns
+        rows, columns = np.broadcast_arrays(columns[:, :, None], columns[:, None])
+        return _sorted(rows.ravel(), np.where(columns <= rows, columns, -1).ravel(), (n, n))
+
+    @cached_property
+    def jacobian(self) -> tuple[Pattern, np.ndarray]:
+        layout, tree, columns = self._layout, self._layout.tree, self._columns
+        next_row = -layout.free_start * layout.states
+
+        def number(count: int, *sizes: int) -> np.ndarray:
+            nonlocal next_row
+            blocks = [np.zeros((count, 0), int)]
+            for size in sizes:
+                blocks.append(next_row + np.arange(count * size).reshape(count, size))
+                next_row += count * size
+            return np.hstack(blocks)[:, :, None]
+
+        before = np.pad(columns[tree.parents], ((1, 0), (0, 0)), constant_values=-1)
+        before = np.repeat(before[:, None], layout.states, axis=1)
+        own = columns[:, layout.inputs :, None]
+        parts = [
+            (number(tree.nodes, layout.states), np.concatenate([before, own], axis=2)),
+            (number(layout.acting, *layout.running_sizes), columns[: layout.acting, None]),
+            (number(tree.leaves, *layout.terminal_sizes), columns[tree.inner :, None]),
+            (number(1, layout.coupling_rows), np.arange(layout.n)),
+        ]
+        pairs = [np.reshape(np.broadcast_arrays(*part), (2, -1)) for part in parts]
+        rows, columns = np.hstack(pairs)
+        return _sorted(rows, columns, (layout.m, layout.n))
+
+    def pivot(self, matrix: Kkt, rhs: Any) -> tuple[np.int64, np.bool_, np.ndarray]:
+        """The negative eigenvalues, whether the matrix is singular, and the solution."""
+        from nlpfilter.linalg.selection import sparse_solver
+
+        hessian, diagonal, jacobian, row_diagonal = matrix
+        sparse = Kkt(
+            hessian.take(self.hessian[1]), diagonal, jacobian[self.jacobian[1]], row_diagonal
+        )
+        solver = sparse_solver(EAGER, self._analysis, "pivoting")[1]
+        found = self._thread.submit(solver.factor, sparse, rhs).result()
+        return np.int64(found.negative), np.bool_(found.singular), found.solution
+
+    @cached_property
+    def _analysis(self) -> Any:
+        from nlpfilter.linalg.selection import analyse
+
+        return analyse(self.jacobian[0], self.hessian[0])
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """The place in x of each node's variables; -1 for padding."""
+        layout, nodes = self._layout, self._layout.tree.nodes
+        inputs = np.full((nodes, layout.inputs), -1)
+        split = layout.acting * layout.inputs
+        inputs.ravel()[:split] = np.arange(split)
+        return np.hstack([inputs, np.arange(split, layout.n).reshape(nodes, layout.states)])
+
+
+def _sorted(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> tuple[Pattern, np.ndarray]:
+    real = np.flatnonzero((rows >= 0) & (columns >= 0))
+    places = real[np.lexsort((columns[real], rows[real]))]
+    return Pattern(rows[places].astype(np.int32), columns[places].astype(np.int32), shape), places

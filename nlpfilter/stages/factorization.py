@@ -1,0 +1,141 @@
+"""Factors of the whole KKT matrix: the recursion, with the other kinds of row folded in.
+
+A node's own rows are condensed into its Hessian block. An equality has no diagonal to divide by, so
+it is given a small one, which refinement takes out again. The same goes for the link row of a fixed
+state. Coupling rows are eliminated last, through their Schur complement.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from nlpfilter.engine import Array, Flag, Scalar
+from nlpfilter.linalg import bunch_kaufman
+from nlpfilter.linalg.interface import Kkt
+from nlpfilter.stages import blocks, riccati
+from nlpfilter.stages.layout import Parts, StageLayout
+
+_LEAST_GIVE = 1e-10
+"""The least diagonal of a condensed row, over the diagonal that its own node would give it."""
+_NO_ROW = 1e40
+"""The diagonal of the rows that stand in for a missing initial condition."""
+
+
+class Coupling(NamedTuple):
+    responses: Array
+    """The solution without coupling rows, for each of them as the right-hand side."""
+    scales: Array
+    complement: bunch_kaufman.Factors
+
+
+class Factors(NamedTuple):
+    matrix: Kkt
+    """With the shifts of node-by-node convexification."""
+    recursion: riccati.Factors
+    weights: tuple[Array, Array]
+    """The inverse diagonals of the running and the terminal rows."""
+    coupling: Coupling | None
+    negative: Scalar
+    regular: Flag
+
+
+class Factorizer:
+    def __init__(self, layout: StageLayout, may_have_fixed: bool) -> None:
+        self._layout, self._may_have_fixed = layout, may_have_fixed
+        self._riccati = riccati.Riccati(layout)
+
+    def factor(self, matrix: Kkt, convexify: bool) -> Factors:
+        layout = self._layout
+        parts = layout.split_jacobian(matrix.jacobian)
+        give = layout.split_rows(matrix.row_diagonal, _NO_ROW)
+        diagonal = layout.by_node(matrix.diagonal, 1.0)
+        # Costs are weighted by probability, so that is the least curvature to expect of a node.
+        least = np.maximum(layout.tree.probabilities, 1e-12)[:, None]
+        compliance = 1 / (abs(blocks.diagonal_of(matrix.hessian)) + diagonal + least)
+
+        hessian, weights = matrix.hessian, []
+        for first, slopes, own in (
+            (0, parts.running, give.running),
+            (layout.tree.inner, parts.terminal, give.terminal),
+        ):
+            weights.append(_weights(slopes, compliance[first : first + len(own)], own))
+            if own.size:
+                condensed = jax.vmap(blocks.transposed_times)(
+                    slopes, weights[-1][..., None] * slopes
+                )
+                hessian += layout.padded(condensed, first)
+
+        own_slope = parts.links[:, :, -1]
+        if self._may_have_fixed:
+            # The row of a fixed state binds the parent alone, as if the state were very stiff.
+            fixed = own_slope == 0
+            before = jnp.pad(layout.tree.at_parents(compliance), ((1, 0), (0, 1)))
+            stiff = _weights(parts.links, before, give.links)
+            inputs, states = jnp.split(diagonal, [layout.inputs], axis=1)
+            diagonal = jnp.hstack([inputs, jnp.where(fixed, stiff, states)])
+            own_slope = jnp.where(fixed, 1.0, own_slope)
+            give = give._replace(links=jnp.where(fixed, 0.0, give.links))
+        links = riccati.Links(parts.links, 1 / own_slope, give.links / own_slope**2)
+
+        recursion = self._riccati.factor(hessian, diagonal, links, convexify)
+        if convexify:
+            shifts = recursion.nodes.shift[:, None] * (np.arange(layout.width) < layout.inputs)
+            matrix = matrix._replace(diagonal=matrix.diagonal + layout.flat(shifts))
+        negative = layout.m - layout.coupling_rows + recursion.extra_negative()
+        factors = Factors(matrix, recursion, tuple(weights), None, negative, recursion.is_regular())
+        return (
+            self._couple(factors, parts.coupling, give.coupling) if give.coupling.size else factors
+        )
+
+    def inverse_times(self, factors: Factors, rhs: Array) -> Array:
+        solution, layout = self._uncoupled_solve(factors, rhs), self._layout
+        if factors.coupling is None:
+            return solution
+        responses, scales, complement = factors.coupling
+        slopes = layout.split_jacobian(factors.matrix.jacobian).coupling
+        missing = rhs[-len(scales) :] - slopes @ solution[: layout.n]
+        y = bunch_kaufman.solve(complement, missing / scales) / scales
+        return (solution - y @ responses).at[-len(scales) :].set(y)
+
+    def _couple(self, factors: Factors, slopes: Array, give: Array) -> Factors:
+        layout = self._layout
+        respond = lambda row: self._uncoupled_solve(factors, jnp.pad(row, (0, layout.m)))
+        responses = lax.map(respond, slopes)
+        complement = -blocks.add_diagonal(slopes @ responses[:, : layout.n].T, give)
+        scales = jnp.sqrt(jnp.sum(abs(slopes * responses[:, : layout.n]), axis=1) + give)
+        inverse, negative = bunch_kaufman.factor(complement / scales / scales[:, None])
+        return factors._replace(
+            coupling=Coupling(responses, scales, inverse), negative=factors.negative + negative
+        )
+
+    def _uncoupled_solve(self, factors: Factors, rhs: Array) -> Array:
+        layout, matrix = self._layout, factors.matrix
+        parts, rows = layout.split_jacobian(matrix.jacobian), layout.split_rows(rhs[layout.n :])
+        running_weights, terminal_weights = factors.weights
+        top = layout.by_node(rhs[: layout.n])
+        top = layout.add_own_rows(
+            top, parts, running_weights * rows.running, terminal_weights * rows.terminal
+        )
+        fixed: Any = False
+        if self._may_have_fixed:
+            fixed = jnp.pad(parts.links[:, :, -1] == 0, ((0, 0), (layout.inputs, 0)))
+        nodes, links = self._riccati.solve(
+            factors.recursion, jnp.where(fixed, 0.0, top), rows.links
+        )
+        nodes = jnp.where(fixed, top / layout.by_node(matrix.diagonal, 1.0), nodes)
+        running, terminal = layout.own_rows_times(parts, nodes)
+        y = Parts(
+            links,
+            running_weights * (running - rows.running),
+            terminal_weights * (terminal - rows.terminal),
+            jnp.zeros_like(rows.coupling),
+        )
+        return jnp.concatenate([layout.flat(nodes), layout.join_rows(y)])
+
+
+def _weights(slopes: Array, compliance: Array, give: Array) -> Array:
+    least = _LEAST_GIVE * blocks.each_times(slopes**2, compliance)
+    return 1 / jnp.maximum(jnp.maximum(give, least), 1e-100)

@@ -1,0 +1,178 @@
+"""Where each node's variables, rows and derivatives are in the flat vectors and the Jacobian."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from nlpfilter.engine import Array
+from nlpfilter.stages.blocks import each_times, each_transposed_times
+from nlpfilter.stages.tree import Tree
+
+
+class Parts(NamedTuple):
+    """Values of the rows, or their derivatives on one more axis, by kind of row."""
+
+    links: Array
+    """(nodes, states): the initial condition, then the dynamics into each other node.
+
+    A derivative is by the parent's variables, and lastly by the row's own state.
+    """
+    running: Array
+    """(acting nodes, rows of each)"""
+    terminal: Array
+    """(leaves, rows of each)"""
+    coupling: Array
+    """(rows,). A derivative is by all of x."""
+
+
+@dataclass(frozen=True, eq=False)
+class StageLayout:
+    """Implements `Layout` in JAX. The Hessian is one square block for each node.
+
+    A node's variables are its inputs and then its states. Leaves without inputs, and a root without
+    an initial condition, are padded to the size of the other nodes.
+    """
+
+    tree: Tree
+    states: int
+    inputs: int
+    acting: int
+    """The number of nodes that have inputs: the inner ones, or all."""
+    free_start: bool
+    running_sizes: tuple[int, ...]
+    """How many rows each block of constraints has at one node."""
+    terminal_sizes: tuple[int, ...]
+    coupling_rows: int
+
+    @property
+    def width(self) -> int:
+        return self.inputs + self.states
+
+    @property
+    def n(self) -> int:
+        return self.acting * self.inputs + self.tree.nodes * self.states
+
+    @property
+    def m(self) -> int:
+        return sum(map(math.prod, self.row_shapes)) - self.free_start * self.states
+
+    @property
+    def row_shapes(self) -> Parts:
+        return Parts(
+            (self.tree.nodes, self.states),
+            (self.acting, sum(self.running_sizes)),
+            (self.tree.leaves, sum(self.terminal_sizes)),
+            (self.coupling_rows,),
+        )
+
+    @property
+    def jacobian_shapes(self) -> Parts:
+        columns = self.width + 1, self.width, self.width, self.n
+        return Parts(*((*s, c) for s, c in zip(self.row_shapes, columns, strict=True)))
+
+    def by_node(self, x: Array, padding: float = 0.0) -> Array:
+        split = self.acting * self.inputs
+        inputs = self.padded(x[:split].reshape(self.acting, self.inputs), 0, padding)
+        return jnp.concatenate([inputs, x[split:].reshape(-1, self.states)], axis=1)
+
+    def flat(self, nodes: Array) -> Array:
+        return _join([nodes[: self.acting, : self.inputs], nodes[:, self.inputs :]])
+
+    def padded(self, values: Array, first: int, padding: float = 0.0) -> Array:
+        """An entry for every node, from the entries of a row of nodes that starts at `first`."""
+        ends = [(first, self.tree.nodes - first - len(values))] + [(0, 0)] * (values.ndim - 1)
+        return jnp.pad(values, ends, constant_values=np.array(padding, values.dtype))
+
+    def split_rows(self, rows: Array, padding: float = 0.0) -> Parts:
+        rows = jnp.pad(rows, (self.free_start * self.states, 0), constant_values=padding)
+        running = [(self.acting, size) for size in (0, *self.running_sizes)]
+        terminal = [(self.tree.leaves, size) for size in (0, *self.terminal_sizes)]
+        shapes = self.row_shapes
+        links, *own, coupling = _cut(rows, [shapes.links, *running, *terminal, shapes.coupling])
+        return Parts(
+            links, jnp.hstack(own[: len(running)]), jnp.hstack(own[len(running) :]), coupling
+        )
+
+    def join_rows(self, rows: Parts) -> Array:
+        running = jnp.split(rows.running, np.cumsum(self.running_sizes)[:-1], axis=1)
+        terminal = jnp.split(rows.terminal, np.cumsum(self.terminal_sizes)[:-1], axis=1)
+        return _join([rows.links[int(self.free_start) :], *running, *terminal, rows.coupling])
+
+    def split_jacobian(self, jacobian: Array) -> Parts:
+        return Parts(*_cut(jacobian, self.jacobian_shapes))
+
+    def join_jacobian(self, parts: Sequence[Array]) -> Array:
+        return _join(parts)
+
+    def own_rows_times(self, parts: Parts, nodes: Array) -> tuple[Array, Array]:
+        """The running and the terminal rows' part of a product with the Jacobian."""
+        return (
+            each_times(parts.running, nodes[: self.acting]),
+            each_times(parts.terminal, nodes[self.tree.inner :]),
+        )
+
+    def add_own_rows(self, nodes: Array, parts: Parts, running: Array, terminal: Array) -> Array:
+        """Add their part of a product with its transpose."""
+        if running.size:
+            nodes += self.padded(each_transposed_times(parts.running, running), 0)
+        if terminal.size:
+            nodes += self.padded(each_transposed_times(parts.terminal, terminal), self.tree.inner)
+        return nodes
+
+    def jacobian_times(self, jacobian: Array, vector: Array) -> Array:
+        parts, nodes = self.split_jacobian(jacobian), self.by_node(vector)
+        before = jnp.pad(self.tree.at_parents(nodes), ((1, 0), (0, 1)))
+        links = each_times(parts.links, before) + parts.links[:, :, -1] * nodes[:, self.inputs :]
+        own = self.own_rows_times(parts, nodes)
+        return self.join_rows(Parts(links, *own, parts.coupling @ vector))
+
+    def transpose_times(self, jacobian: Array, vector: Array) -> Array:
+        parts, rows = self.split_jacobian(jacobian), self.split_rows(vector)
+        sent = each_transposed_times(parts.links, rows.links)[1:, :-1]
+        nodes = self.padded(self.tree.sum_to_parents(sent), 0)
+        nodes += jnp.pad(parts.links[:, :, -1] * rows.links, ((0, 0), (self.inputs, 0)))
+        product = self.flat(self.add_own_rows(nodes, parts, rows.running, rows.terminal))
+        return product + rows.coupling @ parts.coupling if self.coupling_rows else product
+
+    def hessian_times(self, hessian: Array, vector: Array) -> Array:
+        return self.flat(each_transposed_times(hessian, self.by_node(vector)))
+
+    def scale_rows(self, jacobian: Array, weights: Array) -> Array:
+        pairs = zip(self.split_jacobian(jacobian), self.split_rows(weights, 1.0), strict=True)
+        return _join([part * weight[..., None] for part, weight in pairs])
+
+    def row_norms(self, jacobian: Array) -> Array:
+        parts = self.split_jacobian(jacobian)
+        return self.join_rows(Parts(*(abs(part).max(axis=-1) for part in parts)))
+
+    def keep_columns(self, jacobian: Array, free: Array) -> Array:
+        parts, nodes = self.split_jacobian(jacobian), self.by_node(free)
+        before = jnp.pad(self.tree.at_parents(nodes), ((1, 0), (0, 0)))[:, None]
+        before = jnp.broadcast_to(before, (self.tree.nodes, self.states, self.width))
+        kept = (
+            jnp.concatenate([before, nodes[:, self.inputs :, None]], axis=2),
+            nodes[: self.acting, None],
+            nodes[self.tree.inner :, None],
+            free,
+        )
+        return _join([jnp.where(k, part, 0.0) for k, part in zip(kept, parts, strict=True)])
+
+    def keep_variables(self, hessian: Array, free: Array) -> Array:
+        nodes = self.by_node(free)
+        return jnp.where(nodes[:, None] & nodes[:, :, None], hessian, 0.0)
+
+    def zero_hessian(self) -> Array:
+        return jnp.zeros((self.tree.nodes, self.width, self.width))
+
+
+def _cut(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    return [vector[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], shapes, strict=False)]
+
+
+def _join(arrays: Sequence[Array]) -> Array:
+    return jnp.concatenate([jnp.ravel(array) for array in arrays])

@@ -1,0 +1,171 @@
+"""The recursion that factors the KKT matrix of the dynamics, and solves with its factors.
+
+A node holds the curvature M of its own and its descendants' variables. Eliminating its inputs
+leaves P on its states. Its link to the parent, x + G z - D y = r, then passes G' T P G up, where
+T = inverse(I + P D) is the identity while the dynamics are exact equalities.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from nlpfilter.engine import Array, Flag, Scalar
+from nlpfilter.linalg.kernel import INDEX, F, kernel
+from nlpfilter.linalg.refinement import ROUND_OFF
+from nlpfilter.stages import blocks
+from nlpfilter.stages.blocks import LARGEST_REDUCTION, times, transposed_times
+from nlpfilter.stages.layout import StageLayout
+from nlpfilter.stages.sweeps import Sweeps
+
+_MOST_LANES = 16
+_FIRST_SHIFT, _SHIFT_GROWTH, _LARGEST_SHIFT = 1e-4, 4.0, 1e20
+
+
+class Links(NamedTuple):
+    """The rows that tie each node's states to its parent."""
+
+    slopes: Array
+    """G, with a last column that the recursion skips."""
+    scales: Array
+    """The factor that gives a row's own state the coefficient 1."""
+    give: Array
+    """D, for the scaled rows."""
+
+
+class Node(NamedTuple):
+    eliminator: Array
+    """E, with E M[inputs, inputs] E' diagonal."""
+    inverse_pivots: Array
+    """Of that diagonal. NaN where round-off has swallowed a pivot."""
+    cross: Array
+    """E M[inputs, states]"""
+    stiffness: Array
+    """T P"""
+    transfer: Array
+    link_pivots: Array
+    shift: Array
+    """What convexification added to the inputs' diagonal."""
+
+
+class Factors(NamedTuple):
+    nodes: Node
+    links: Links
+    soft: Scalar
+    """From this node on, D is zero."""
+
+    def extra_negative(self) -> Scalar:
+        """How many eigenvalues are negative, beyond one for each link row."""
+        nodes = self.nodes
+        return jnp.sum(nodes.inverse_pivots < 0) + jnp.sum(nodes.link_pivots < 0)
+
+    def is_regular(self) -> Flag:
+        nodes = self.nodes
+        return jnp.isfinite(nodes.inverse_pivots).all() & (abs(nodes.link_pivots) > ROUND_OFF).all()
+
+
+class Riccati:
+    def __init__(self, layout: StageLayout) -> None:
+        self._inputs, self._width = layout.inputs, layout.width
+        self._sweeps = Sweeps.over(
+            layout.tree, min(max((LARGEST_REDUCTION - 1) // layout.width**3, 1), _MOST_LANES)
+        )
+        # Large blocks need library products, so only their pivoting loops are kernels.
+        small = layout.width <= blocks.LARGEST_NATIVE
+        self._whole, self._part = (kernel, _as_it_is) if small else (_as_it_is, kernel)
+
+    def factor(self, hessian: Array, diagonal: Array, links: Links, convexify: bool) -> Factors:
+        is_soft = (links.give > 0).any(axis=1)
+        soft = jnp.max(jnp.where(is_soft, lax.iota(INDEX, len(is_soft)) + INDEX(1), INDEX(0)))
+
+        def sweep(sweeps: Sweeps, soft: Scalar, *inputs: Array) -> Node:
+            step = partial(self._factor_node, convexify, soft)
+            return sweeps.up(step, inputs, jnp.zeros((self._width, self._width)))
+
+        return Factors(
+            self._whole(sweep)(self._sweeps, soft, hessian, diagonal, links), links, soft
+        )
+
+    def solve(self, factors: Factors, top: Array, bottom: Array) -> tuple[Array, Array]:
+        """Each node's variables and its link's multipliers, for these right-hand sides."""
+
+        def both(sweeps: Sweeps, factors: Factors, top: Array, bottom: Array) -> tuple:
+            nodes, links, soft = factors
+            nothing = jnp.zeros(self._width)
+            inputs = nodes, links, top, bottom
+            forward = sweeps.up(partial(self._reduce, soft), inputs, nothing)
+            inputs = nodes, links, forward, bottom
+            y, z = sweeps.down(partial(self._recover, soft), inputs, nothing)
+            return z, y
+
+        return kernel(both)(self._sweeps, factors, top, bottom)
+
+    def _factor_node(
+        self, convexify: bool, soft: Scalar, low: Scalar, given: tuple, received: Array
+    ) -> tuple[Node, Array]:
+        hessian, diagonal, (slopes, scales, give) = given
+        split = self._inputs
+        curvature = blocks.add_diagonal(hessian + received, diagonal)
+        own = curvature[:split, :split]
+        shift = _convexifying_shift(own) if convexify else jnp.zeros(())
+        own = blocks.add_diagonal(own, jnp.full(split, shift))
+        eliminator, pivots = self._part(blocks.eliminate)(own)
+        inverse_pivots = jnp.where(_stand_clear(abs(pivots), own), 1 / pivots, jnp.nan)
+        cross = transposed_times(eliminator.T, curvature[:split, split:])
+        rest = curvature[split:, split:] - transposed_times(cross, inverse_pivots[:, None] * cross)
+        # Round-off that is not symmetric would grow along unstable dynamics.
+        rest = (rest + rest.T) / 2
+        stiffness, transfer, link_pivots = lax.cond(
+            low < soft,
+            lambda: self._part(blocks.soften)(rest, give),
+            lambda: (rest, jnp.eye(len(give)), jnp.ones(len(give))),
+        )
+        slopes = slopes[:, :-1] * scales[:, None]
+        node = Node(eliminator, inverse_pivots, cross, stiffness, transfer, link_pivots, shift)
+        return node, transposed_times(slopes, transposed_times(stiffness, slopes))
+
+    def _reduce(self, soft: Scalar, low: Scalar, given: tuple, received: Array) -> tuple:
+        node, links, top, bottom = given
+        load = top - received
+        inputs = node.inverse_pivots * times(node.eliminator, load[: self._inputs])
+        states = load[self._inputs :] - transposed_times(node.cross, inputs)
+        states = lax.cond(low < soft, lambda: times(node.transfer, states), lambda: states)
+        y = states - transposed_times(node.stiffness, links.scales * bottom)
+        return (inputs, states), transposed_times(links.slopes, links.scales * y)[:-1]
+
+    def _recover(self, soft: Scalar, low: Scalar, given: tuple, before: Array) -> tuple:
+        node, links, (inputs, load), bottom = given
+        aim = links.scales * (bottom - times(links.slopes, jnp.pad(before, (0, 1))))
+        y = load - transposed_times(node.stiffness, aim)
+        states = lax.cond(
+            low < soft,
+            lambda: transposed_times(node.transfer, aim) + links.give * load,
+            lambda: aim,
+        )
+        inputs = inputs - node.inverse_pivots * times(node.cross, states)
+        return links.scales * y, jnp.concatenate(
+            [transposed_times(node.eliminator, inputs), states]
+        )
+
+
+def _as_it_is(function: F) -> F:
+    return function
+
+
+def _stand_clear(pivots: Array, block: Array) -> Array:
+    return pivots > 4 * len(pivots) * ROUND_OFF * abs(blocks.diagonal_of(block))
+
+
+def _convexifying_shift(block: Array) -> Scalar:
+    """0 for a positive definite block; otherwise twice a shift that makes it so.
+
+    A block that is only just definite would pass a huge negative curvature to its parent.
+    """
+
+    def fails(shift: Scalar) -> Flag:
+        shifted = blocks.add_diagonal(block, jnp.full(len(block), shift))
+        return ~_stand_clear(blocks.eliminate(shifted)[1], shifted).all() & (shift < _LARGEST_SHIFT)
+
+    grow = lambda shift: jnp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT)
+    return 2 * lax.while_loop(fails, grow, jnp.zeros(()))

@@ -1,0 +1,174 @@
+"""The source for problems in stages: node-wise derivatives, and the recursion as linear solver."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from nlpfilter.engine import Array, Engine, Scalar
+from nlpfilter.linalg.interface import Pattern
+from nlpfilter.model.standard import Curvature, ExactCurvature, Functions, Model
+from nlpfilter.model.traced_source import TracedSource
+from nlpfilter.model.tracing import Trace
+from nlpfilter.options import Options
+from nlpfilter.stages import quasi_newton
+from nlpfilter.stages.entries import Entries
+from nlpfilter.stages.evaluation import Evaluation
+from nlpfilter.stages.layout import StageLayout
+from nlpfilter.stages.on_host import Compiled, HostLayout, HostSolver
+from nlpfilter.stages.programs import Given, NodePrograms
+from nlpfilter.stages.shift import moves
+from nlpfilter.stages.solver import StageSolver
+from nlpfilter.stages.statement import Statement
+
+
+class Fixed(NamedTuple):
+    """What stays the same through one solve. A derivative that does not is None."""
+
+    given: Given
+    jacobian: Array | None
+    cost_hessian: Array | None
+
+
+class Tools(NamedTuple):
+    """The functions of one engine. Those of the model take `Fixed` first."""
+
+    prepare: Callable[..., Fixed]
+    values: Callable[..., Any]
+    gradients: Callable[..., Any]
+    hessian: Callable[..., Any]
+    update: Callable[..., Any]
+    layout: Any
+    solver: Any
+
+
+class StageSource(TracedSource):
+    """A `linear_solver` other than "auto" gets the general model, which ignores the stages."""
+
+    def __init__(self, trace: Trace, statement: Statement, hessian: str, convexify: bool) -> None:
+        super().__init__(trace, None)
+        (acting, inputs), (_, states) = self.variables.shapes
+        running, terminal, coupling = _block_sizes(statement, self.rows.shapes)
+        free_start = statement.initial_state is None
+        self.layout = StageLayout(
+            statement.tree, states, inputs, acting, free_start, running, terminal, sum(coupling)
+        )
+        self._programs = NodePrograms(statement, inputs, states, trace.params, coupling)
+        self._rule = None if hessian == "exact" else hessian
+        self._convexify = convexify
+        self._moves: dict[int, Any] = {}
+
+    def model(self, engine: Engine, options: Options, data: tuple[Array, ...]) -> Model:
+        if options.linear_solver != "auto":
+            return super().model(engine, options, data)
+        tools = self._traced_tools if engine.traced else self._eager_tools
+        fixed = tools.prepare(data)
+
+        def gradients(x: Array) -> tuple[Array, Array]:
+            gradient, jacobian = tools.gradients(fixed, x)
+            return gradient, constant if jacobian is None else jacobian
+
+        constant = None if fixed.jacobian is None else engine.xp.asarray(fixed.jacobian)
+        hessian = lambda x, weight, y: tools.hessian(fixed, x, engine.xp.float64(weight), y)
+        curvature: Curvature = ExactCurvature(hessian)
+        if self._rule:
+            cost_hessian = lambda x, weight: hessian(x, weight, None)
+            curvature = quasi_newton.NodeEstimates(
+                tools.layout.zero_hessian, tools.update, cost_hessian
+            )
+        exact = self._rule is None and options.hessian_approximation == "exact"
+        functions = Functions(partial(tools.values, fixed), gradients, hessian if exact else None)
+        limits = self.limits(engine, data)
+        return Model(functions, curvature, limits, self.traits, tools.layout, tools.solver)
+
+    def tune(self, options: Options, given: frozenset[str]) -> Options:
+        estimated = self._rule and options.linear_solver == "auto"
+        return options if estimated else super().tune(options, given)
+
+    def derivatives(self, options: Options) -> str:
+        if options.linear_solver != "auto":
+            return super().derivatives(options)
+        exact = self._rule is None or options.hessian_approximation != "exact"
+        return "JAX, node by node" + ("" if exact else f", with {str(self._rule).upper()} updates")
+
+    def patterns(self, options: Options) -> tuple[Pattern, Pattern]:
+        if options.linear_solver != "auto":
+            return super().patterns(options)
+        entries = Entries(self.layout)
+        return entries.jacobian[0], entries.hessian[0]
+
+    def shift(
+        self, x: Array, multipliers: Array, bound_multipliers: Array, branch: int = 0
+    ) -> tuple[Array, Array, Array]:
+        """The flat vectors one stage on, along a branch of the root. The last stage repeats."""
+        if branch not in self._moves:
+            self._moves[branch] = moves(self.layout, branch)
+        variables, rows = self._moves[branch]
+        return (
+            variables.values(x),
+            rows.multipliers(multipliers),
+            variables.multipliers(bound_multipliers),
+        )
+
+    @cached_property
+    def _traced_tools(self) -> Tools:
+        evaluation = Evaluation(self.layout, self._programs, self._modes)
+
+        def prepare(data: tuple[Array, ...]) -> Fixed:
+            given, x = self._programs.given(data), jax.numpy.zeros(self.layout.n)
+            return Fixed(
+                given,
+                evaluation.jacobian(given, x) if evaluation.linear_rows else None,
+                evaluation.cost_hessian(given, x) if evaluation.quadratic_cost else None,
+            )
+
+        def gradients(fixed: Fixed, x: Array) -> tuple[Array, Array | None]:
+            jacobian = evaluation.jacobian(fixed.given, x) if fixed.jacobian is None else None
+            return evaluation.gradient(fixed.given, x), jacobian
+
+        def hessian(fixed: Fixed, x: Array, weight: Scalar, y: Array | None) -> Array:
+            cost = fixed.cost_hessian
+            whole = weight * (evaluation.cost_hessian(fixed.given, x) if cost is None else cost)
+            if y is None or evaluation.linear_rows:
+                return whole
+            return whole + evaluation.rows_hessian(fixed.given, x, y)
+
+        return Tools(
+            prepare,
+            lambda fixed, x: evaluation.values(fixed.given, x),
+            gradients,
+            hessian,
+            partial(quasi_newton.updated, self.layout, str(self._rule)),
+            self.layout,
+            StageSolver(self.layout, self.traits.may_have_fixed, self._convexify),
+        )
+
+    @cached_property
+    def _eager_tools(self) -> Tools:
+        prepare, values, gradients, hessian, update, layout, solver = self._traced_tools
+        compiled = Compiled(values)
+
+        def scalar_values(fixed: Fixed, x: Array) -> tuple[np.float64, Array]:
+            f, c = compiled(fixed, x)
+            return f[()], c
+
+        return Tools(
+            Compiled(prepare).on_device,
+            scalar_values,
+            *map(Compiled, (gradients, hessian, update)),  # type: ignore[arg-type]
+            HostLayout(layout),
+            HostSolver(solver),
+        )
+
+
+def _block_sizes(
+    statement: Statement, shapes: tuple[tuple[int, ...], ...]
+) -> list[tuple[int, ...]]:
+    """The rows that each running, terminal and coupling block has at one node."""
+    counts = len(statement.running.rows), len(statement.terminal.rows)
+    own = shapes[1 if statement.initial_state is None else 2 :]
+    parts = own[: counts[0]], own[counts[0] : sum(counts)], [(1, *s) for s in own[sum(counts) :]]
+    return [tuple(math.prod(shape[1:]) for shape in part) for part in parts]

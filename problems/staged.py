@@ -1,0 +1,176 @@
+"""The collection "staged": the chain and tree models, stated with `StageProblem`."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import nlpfilter as nf
+
+from . import bioreactor, double_integrator, portfolio, rocket_car, van_der_pol
+from . import masses as springs
+from .registry import info, register
+from .scenario_tree import ScenarioTree
+
+Params = dict[str, Array]
+
+
+def _initial_state(params: Params) -> Array:
+    return params["initial_state"]
+
+
+def _tree(scenarios: ScenarioTree) -> nf.Tree:
+    return nf.Tree(scenarios.parent, scenarios.probability)
+
+
+@register("masses_staged", "staged", best=info("masses").best)
+def masses_staged(masses: int = 6, steps: int = 10) -> nf.StageProblem:
+    matrices = springs.transition_matrices(masses)
+    positions = np.sin(1 + 2 * np.arange(masses))
+    return nf.StageProblem(
+        lambda state, forces, params: springs.dynamics(state, forces, matrices),
+        lambda state, forces, params: springs.stage_cost(state, forces),
+        {"states": np.zeros(2 * masses), "inputs": np.zeros(masses - 1)},
+        steps=steps,
+        initial_state=_initial_state,
+        terminal_cost=lambda state, params: springs.terminal_cost(state),
+        lower={"states": -4.0, "inputs": -0.5},
+        upper={"states": 4.0, "inputs": 0.5},
+        params={"initial_state": np.concatenate([positions, np.zeros(masses)])},
+        name="masses_staged",
+    )
+
+
+@register("van_der_pol_staged", "staged", best=info("van_der_pol").best)
+def van_der_pol_staged(steps: int = 100, **settings: str) -> nf.StageProblem:
+    step = van_der_pol.DURATION / steps
+    return nf.StageProblem(
+        lambda state, control, params: van_der_pol.dynamics(state, control, step),
+        lambda state, control, params: van_der_pol.stage_cost(state, control, step),
+        {"states": np.zeros(2), "inputs": np.zeros(1)},
+        steps=steps,
+        initial_state=_initial_state,
+        terminal_cost=lambda state, params: van_der_pol.terminal_cost(state, step),
+        lower={"inputs": -0.75},
+        upper={"inputs": 0.75},
+        params={"initial_state": np.array([0.0, 1.0])},
+        name="van_der_pol_staged",
+        **settings,
+    )
+
+
+@register("rocket_car_staged", "staged", best=info("rocket_car").best)
+def rocket_car_staged(steps: int = 100, **settings: str) -> nf.StageProblem:
+    """The duration is a third state that never changes, and the only free one at the start."""
+
+    def dynamics(state: Array, control: Array, params: Params) -> Array:
+        return state.at[:2].set(rocket_car.dynamics(state[:2], control, state[2] / steps))
+
+    def bound(far: float, shortest: float, params: Params) -> Params:
+        states = jnp.tile(jnp.array([far, far, shortest]), (steps + 1, 1))
+        return {"states": states.at[0, :2].set(params["initial_state"]), "inputs": np.sign(far)}
+
+    return nf.StageProblem(
+        dynamics,
+        None,
+        {"states": [0.0, 0.0, 1.0], "inputs": np.zeros(1)},
+        steps=steps,
+        initial_state=None,
+        terminal_cost=lambda state, params: state[2],
+        terminal_constraints=[nf.eq(lambda state, params: state[:2], name="at rest")],
+        lower=partial(bound, -np.inf, 0.0),
+        upper=partial(bound, np.inf, np.inf),
+        params={"initial_state": np.array([-4.0, 0.0])},
+        name="rocket_car_staged",
+        **settings,
+    )
+
+
+@register("tree_staged", "staged", best=info("tree").best)
+def tree_staged(branchings: int = 4, depth: int = 12, **settings: str) -> nf.StageProblem:
+    scenarios = double_integrator.disturbance_tree(branchings, depth)
+    return nf.StageProblem(
+        lambda state, control, push, params: double_integrator.dynamics(state, control, push),
+        lambda state, control, params: double_integrator.stage_cost(state, control),
+        {"states": np.zeros(2), "inputs": np.zeros(1)},
+        tree=_tree(scenarios),
+        initial_state=_initial_state,
+        edge_data=scenarios.outcome,
+        leaf_inputs=True,
+        lower={"inputs": -2.0},
+        upper={"inputs": 2.0},
+        params={"initial_state": np.array([1.0, 1.0])},
+        name="tree_staged",
+        **settings,
+    )
+
+
+@register("portfolio_staged", "staged", best=info("portfolio").best)
+def portfolio_staged(depth: int = 3, assets: int = 3, seed: int = 0) -> nf.StageProblem:
+    """The state is the holdings before a node's trades, and the input its purchases and sales."""
+    scenarios = portfolio.return_tree(assets, depth)
+    mean, covariance = portfolio.market(assets)
+    noise = np.random.default_rng(seed).normal(0, 0.005, scenarios.outcome.shape)
+
+    def held(before: Array, trades: Array, params: Params) -> Array:
+        return before + trades[:assets] - trades[assets:]
+
+    def risk(before: Array, trades: Array, params: Params) -> Array:
+        return portfolio.terminal_cost(held(before, trades, params), params["covariance"])
+
+    def cash(before: Array, trades: Array, params: Params) -> Array:
+        return portfolio.cash_needed(trades[:assets], trades[assets:])
+
+    def composition(before: Array, trades: Array, params: Params) -> Array:
+        return portfolio.composition_margins(held(before, trades, params))
+
+    def wealth(before: Array, trades: Array, params: Params) -> Array:
+        return held(before, trades, params) @ params["mean"]
+
+    target = portfolio.TARGET_RETURN ** (depth + 1)
+    return nf.StageProblem(
+        lambda before, trades, returns, params: returns * held(before, trades, params),
+        None,
+        {"states": np.zeros(assets), "inputs": np.zeros(2 * assets)},
+        tree=_tree(scenarios),
+        initial_state=lambda params: params["initial_holdings"],
+        terminal_cost=risk,
+        constraints=[
+            nf.eq(cash, name="cash"),
+            nf.geq(composition, name="composition"),
+            nf.geq(held, name="holdings"),
+        ],
+        coupling=[nf.eq(nf.Expectation(terminal=wealth), target, name="expected wealth")],
+        edge_data=lambda params: params["returns"],
+        leaf_inputs=True,
+        lower={"inputs": 0.0},
+        params={
+            "initial_holdings": np.full(assets, 1 / assets),
+            "returns": scenarios.outcome + noise,
+            "mean": mean,
+            "covariance": covariance,
+        },
+        name="portfolio_staged",
+    )
+
+
+@register("bioreactor_staged", "staged", best=info("bioreactor").best)
+def bioreactor_staged(scenarios: int = 7, steps: int = 5, **settings: str) -> nf.StageProblem:
+    fan = bioreactor.consumption_tree(scenarios, steps)
+    return nf.StageProblem(
+        lambda state, change, consumption, params: bioreactor.dynamics(state, change, consumption),
+        lambda state, change, params: bioreactor.stage_cost(state, change),
+        {"states": bioreactor.STEADY_STATE, "inputs": np.zeros(1)},
+        tree=_tree(fan),
+        initial_state=_initial_state,
+        edge_data=fan.outcome,
+        leaf_inputs=True,
+        lower={"states": 0.0},
+        upper={"states": np.array([1.0, 1.0, 2.0])},
+        params={"initial_state": np.array(bioreactor.STEADY_STATE)},
+        name="bioreactor_staged",
+        **settings,
+    )
