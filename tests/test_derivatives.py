@@ -18,7 +18,7 @@ from nlpfilter.engine.eager import EAGER
 from nlpfilter.engine.traced import TRACED
 from nlpfilter.model.derivatives import modes
 from nlpfilter.model.derivatives.compiler import HASTY
-from nlpfilter.model.derivatives.parts import largest_array, nested_equations
+from nlpfilter.model.derivatives.equations import largest_array, nested_equations
 from nlpfilter.options import Options
 
 SPARSE = Options(linear_solver="sparse")
@@ -287,6 +287,41 @@ def test_the_sparse_path_makes_no_array_that_grows_faster_than_the_entries():
         assert tracemalloc.get_traced_memory()[1] < 5000 * n
     finally:
         tracemalloc.stop()
+
+
+def by_index(x):
+    """The last step reads past the end, which JAX moves back inside."""
+    return lax.map(lambda k: x[k + 1] - x[0] * jnp.sin(x[k]), jnp.arange(x.size))
+
+
+def by_counter(x):
+    def step(carry, stage):
+        k, previous = carry
+        return (k + 2, stage * x[k]), (previous * x[0], 1.0, x[1] ** 2, k * stage)
+
+    (k, last), rows = lax.scan(step, (1, x[2]), x[: x.size // 2], reverse=True)
+    return jnp.hstack([k * last, *rows])
+
+
+def guarded(x):
+    return lax.map(lambda v: lax.cond(v > 1, lambda: jnp.sqrt(v - 1), lambda: v**3), x)
+
+
+def accumulated(x):
+    inner = lambda i, total: lax.fori_loop(0, 2, lambda j, t: t + x[i] ** 2 * x[i + j], total)
+    return jax.jit(lambda: lax.fori_loop(0, x.size - 1, inner, 0.0))()
+
+
+@pytest.mark.parametrize("rows", [by_index, by_counter, guarded, accumulated])
+def test_work_hoisted_from_loops_keeps_its_meaning(rows):
+    assert_derivatives(nf.Problem(jnp.sum, np.ones(12), constraints=nf.eq(rows)), SPARSE)
+
+
+@pytest.mark.parametrize("rows", [by_index, by_counter])
+def test_indexing_in_a_long_loop_is_not_analysed_step_by_step(rows, monkeypatch):
+    monkeypatch.delattr("nlpfilter.model.sparsity.interpreter._scan_stepwise")
+    source = nf.Problem(jnp.sum, np.ones(20_000), constraints=nf.eq(rows))._source
+    assert all(len(pattern.rows) < 4 * 20_000 for pattern in source.patterns(Options()))
 
 
 def test_a_full_pattern_is_stored_densely():

@@ -6,7 +6,7 @@ import numpy as np
 
 from nlpfilter.engine import Array
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.model.sparsity.colouring import _greedy
+from nlpfilter.model.sparsity.colouring import greedy_colours
 
 RELATIVE_STEP = float(np.finfo(np.float64).eps) ** (1 / 3)
 """It balances round-off against the error of a second-order formula."""
@@ -36,7 +36,7 @@ class Differences:
     def __init__(self, pattern: Pattern, lower: np.ndarray, upper: np.ndarray) -> None:
         self._pattern, self._lower, self._upper = pattern, lower, upper
         rows, columns, (m, n) = pattern
-        colours = np.arange(n) if len(rows) == m * n else _greedy(columns, rows, n, m)
+        colours = np.arange(n) if len(rows) == m * n else greedy_colours(columns, rows, n, m)
         # A fixed variable has no room for a step, so its derivatives stay zero.
         movable = np.flatnonzero((lower < upper)[columns])
         ordered = movable[np.argsort(colours[columns[movable]], kind="stable")]

@@ -10,7 +10,8 @@ import numpy as np
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.model.derivatives.compiler import HASTY, THOROUGH
-from nlpfilter.model.derivatives.parts import Anatomy, Parts, largest_array
+from nlpfilter.model.derivatives.equations import largest_array
+from nlpfilter.model.derivatives.parts import Anatomy, Parts
 from nlpfilter.model.derivatives.scheme import Arrays, Scheme
 from nlpfilter.model.program import Program, Shelf, primitives, template_constants
 from nlpfilter.model.standard import Functions

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 
 from nlpfilter.engine import Array
-from nlpfilter.model.derivatives.parts import Function, Parts, largest_array
+from nlpfilter.model.derivatives.equations import largest_array
+from nlpfilter.model.derivatives.parts import Function, Parts
 from nlpfilter.model.program import primitives
 
 BATCH_BYTES = 2**25

@@ -4,16 +4,18 @@ Each derivative then traces, compiles and runs only the parts that it needs, and
 cannot reach another.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.model.derivatives.degree import degrees
+from nlpfilter.model.derivatives.equations import variables
+from nlpfilter.model.derivatives.hoisting import evaluate
 
 Function = Callable[[Array], Array]
 
@@ -91,21 +93,8 @@ class Parts(NamedTuple):
         return self._run(jaxpr.replace(outvars=real), x)
 
     def _run(self, jaxpr: Jaxpr, x: Array) -> list[Array]:
-        results = jax.core.eval_jaxpr(jaxpr, self.constants, x, *self.data)
+        results = evaluate(jaxpr, self.constants, x, *self.data)
         return [jnp.asarray(result) for result in results]
-
-
-def nested_equations(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
-    for equation in equations:
-        yield equation
-        for jaxpr in jaxprs_in_params(equation.params):
-            yield from nested_equations(jaxpr.eqns)
-
-
-def largest_array(jaxpr: Jaxpr) -> int:
-    """The most elements in an array that the jaxpr reads or makes."""
-    atoms = (a for eqn in nested_equations(jaxpr.eqns) for a in (*eqn.invars, *eqn.outvars))
-    return max((getattr(atom.aval, "size", 1) for atom in atoms), default=1)
 
 
 def _spans(pieces: Sequence[Piece]) -> list[slice]:
@@ -127,11 +116,11 @@ def _joined_atoms(atom: Any, makers: dict[Any, JaxprEqn]) -> list[Any]:
 
 def _pruned(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
     """The equations that these outputs need."""
-    needed = {atom for atom in outputs if not isinstance(atom, Literal)}
+    needed = set(variables(outputs))
     kept = []
     for equation in reversed(jaxpr.eqns):
         mutates = any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in equation.invars)
         if mutates or not needed.isdisjoint(equation.outvars):
-            needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
+            needed.update(variables(equation.invars))
             kept.append(equation)
     return jaxpr.replace(eqns=kept[::-1], outvars=outputs)

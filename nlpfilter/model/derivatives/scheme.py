@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 
 from nlpfilter.engine import Array, Scalar
+from nlpfilter.model.derivatives.equations import largest_array
 from nlpfilter.model.derivatives.modes import Modes
-from nlpfilter.model.derivatives.parts import Anatomy, Function, Parts, Piece, largest_array
+from nlpfilter.model.derivatives.parts import Anatomy, Function, Parts, Piece
 
 _WORTH_KEEPING = 256
 """Fewer constant entries than this cost less to compute again than to keep and merge."""

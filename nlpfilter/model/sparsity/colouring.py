@@ -41,9 +41,9 @@ def colour_jacobian(pattern: Pattern, forward: bool, reverse: bool) -> tuple[Col
     pushed = np.flatnonzero(~in_long_row | crowded[columns])
     pulled = np.flatnonzero(in_long_row & ~crowded[columns])
     shared = ~in_long_row & ~crowded[columns]
-    by_column = _greedy(columns[shared], rows[shared], n, m)
+    by_column = greedy_colours(columns[shared], rows[shared], n, m)
     by_column[crowded] = by_column.max(initial=-1) + 1 + np.arange(crowded.sum())
-    by_row = _greedy(rows[pulled], columns[pulled], m, n)
+    by_row = greedy_colours(rows[pulled], columns[pulled], m, n)
     return (
         Colouring(by_column, pushed, by_column[columns[pushed]], rows[pushed]),
         Colouring(by_row, pulled, by_row[rows[pulled]], columns[pulled]),
@@ -66,8 +66,8 @@ def colour_hessian(pattern: Pattern) -> Colouring:
 
     long = lengths > min(_length_limits(lengths), key=cost)
     short_block = ~long[rows] & ~long[columns]
-    colours = _greedy(columns[short_block], rows[short_block], n, n)
-    apart = _greedy(columns[long[columns]], rows[long[columns]], n, n)
+    colours = greedy_colours(columns[short_block], rows[short_block], n, n)
+    apart = greedy_colours(columns[long[columns]], rows[long[columns]], n, n)
     colours[long] = colours.max(initial=-1) + 1 + apart[long]
     mirrored = long[pattern.rows]
     seeded = np.where(mirrored, pattern.rows, pattern.columns)
@@ -103,7 +103,7 @@ def _crowded_columns(columns: np.ndarray, n: int) -> tuple[np.ndarray, float]:
     return counts > descending[costs.argmin()], float(costs.min())
 
 
-def _greedy(lines: np.ndarray, crossings: np.ndarray, count: int, width: int) -> np.ndarray:
+def greedy_colours(lines: np.ndarray, crossings: np.ndarray, count: int, width: int) -> np.ndarray:
     """Give each line the lowest colour that no line sharing a crossing has.
 
     Each crossing keeps its colours as the bits of an integer, so the work is linear in the entries.

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from nlpfilter.engine import Array
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.model.derivatives.parts import Parts, nested_equations
+from nlpfilter.model.derivatives.equations import nested_equations
+from nlpfilter.model.derivatives.parts import Parts
 from nlpfilter.model.sparsity.errors import Undetectable
 from nlpfilter.model.sparsity.facts import Symbols, unknown
 from nlpfilter.model.sparsity.interpreter import propagate

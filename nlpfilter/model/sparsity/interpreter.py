@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
-from nlpfilter.model.derivatives.parts import nested_equations
+from nlpfilter.model.derivatives.equations import bind, nested_equations
 from nlpfilter.model.sparsity import arithmetic, indexing
 from nlpfilter.model.sparsity.errors import Undetectable
 from nlpfilter.model.sparsity.facts import Facts, Rule, Symbols, constant, joined, unknown
@@ -61,7 +61,7 @@ def _apply(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
     fixed = not keyed and all(operand.is_constant for operand in operands)
     if fixed and name not in _EVALUATING and _is_pure(eqn):
         with jax.core.eval_context():
-            return [constant(result) for result in _bind(eqn, _values(operands, eqn.invars))]
+            return [constant(result) for result in bind(eqn, _values(operands, eqn.invars))]
     if name in _RULES:
         return _RULES[name](symbols, eqn, operands)
     if any(operand.active for operand in operands) and any(map(_is_inexact, eqn.outvars)):
@@ -87,11 +87,6 @@ def _shapes(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
 
 
-def _bind(eqn: Any, arguments: Sequence[Any]) -> list[Any]:
-    results = eqn.primitive.bind(*arguments, **eqn.primitive.get_bind_params(eqn.params))
-    return list(results) if eqn.primitive.multiple_results else [results]
-
-
 def _ask_asdex(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
     """Take one equation's own Jacobian pattern from asdex, which is slower but has more rules."""
     import asdex
@@ -99,7 +94,7 @@ def _ask_asdex(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]
     active = tuple(index for index, operand in enumerate(operands) if operand.active)
     samples = [np.zeros(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars]
     try:
-        local = asdex.jacobian_sparsity(lambda *a: _bind(eqn, a), *samples, argnums=active)
+        local = asdex.jacobian_sparsity(lambda *a: bind(eqn, a), *samples, argnums=active)
     except (NotImplementedError, ValueError) as error:
         raise Undetectable(f"there is no sparsity rule for '{eqn.primitive.name}'") from error
     sources = joined(
@@ -128,7 +123,7 @@ def _by_tangent(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts
     def tangents(primals: list[Any], directions: list[Any]) -> list[Any]:
         def function(*varied: Any) -> list[Any]:
             replaced = dict(zip(active, varied, strict=True))
-            results = _bind(eqn, [replaced.get(i, primal) for i, primal in enumerate(primals)])
+            results = bind(eqn, [replaced.get(i, primal) for i, primal in enumerate(primals)])
             return [results[index] for index in inexact]
 
         return jax.jvp(function, [primals[index] for index in active], directions)[1]
@@ -308,7 +303,7 @@ def _counters(
         read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
         for eqn in jaxpr.eqns:
             if tainted.isdisjoint(eqn.outvars):
-                values.update(zip(eqn.outvars, _bind(eqn, [*map(read, eqn.invars)]), strict=True))
+                values.update(zip(eqn.outvars, bind(eqn, [*map(read, eqn.invars)]), strict=True))
         return [jnp.asarray(read(successors[var]), var.aval.dtype) for var in counters], state
 
     with jax.core.eval_context():

@@ -1,0 +1,34 @@
+"""Small tools for the equations of a jaxpr."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+
+def nested_equations(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
+    for equation in equations:
+        yield equation
+        for jaxpr in jaxprs_in_params(equation.params):
+            yield from nested_equations(jaxpr.eqns)
+
+
+def largest_array(jaxpr: Jaxpr) -> int:
+    """The most elements in an array that the jaxpr reads or makes, and at least 1."""
+    atoms = (a for eqn in nested_equations(jaxpr.eqns) for a in (*eqn.invars, *eqn.outvars))
+    return max(1, jaxpr.invars[0].aval.size, *map(size_of, atoms))
+
+
+def size_of(atom: Any) -> int:
+    return getattr(atom.aval, "size", 1)
+
+
+def variables(atoms: Sequence[Any]) -> list[Var]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def bind(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:
+    """Apply an equation's operation."""
+    primitive = equation.primitive
+    results = primitive.bind(*arguments, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]

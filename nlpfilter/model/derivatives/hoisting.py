@@ -1,0 +1,124 @@
+"""Evaluate a jaxpr, with the work of each scan that does not need its carry done ahead, at once.
+
+Besides being vectorized, this keeps the reverse derivative linear in the length: JAX would add a
+whole array in each step for every `x[k]` inside a loop.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+from nlpfilter.model.derivatives.equations import bind, nested_equations, size_of, variables
+
+Environment = dict[Var, Any]
+
+# Mapping a branch or a loop runs cases that the user's code skips, and they may give NaN.
+_UNMAPPABLE = {"cond", "while", "pure_callback", "ffi_call", "custom_vmap_call"}
+_ALWAYS_ROOM = 2**16
+_MOST_GROWTH = 16
+"""A hoisted array may be this many times the largest that enters or leaves the scan."""
+
+
+def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
+    if not _holds_scan(jaxpr.eqns):
+        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+    return _run(jaxpr.eqns, known, jaxpr.outvars)
+
+
+def _holds_scan(equations: Sequence[JaxprEqn]) -> bool:
+    return any(eqn.primitive.name == "scan" for eqn in nested_equations(equations))
+
+
+def _run(equations: Sequence[JaxprEqn], known: Environment, wanted: Sequence[Any]) -> list[Any]:
+    read = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
+    for eqn in equations:
+        known.update(zip(eqn.outvars, _apply(eqn, [*map(read, eqn.invars)]), strict=True))
+    return [*map(read, wanted)]
+
+
+def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    name = eqn.primitive.name
+    if name == "scan" and not eqn.effects:
+        return _scan(eqn, operands)
+    if name == "jit" and _holds_scan([eqn]):
+        return evaluate(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, *operands)
+    if name == "dynamic_slice":
+        # A slice is moved back inside its array, but the derivative of a mapped one is not.
+        source, *starts = operands
+        bounds = zip(starts, source.shape, eqn.params["slice_sizes"], strict=True)
+        operands = [source, *(jnp.clip(start, 0, whole - size) for start, whole, size in bounds)]
+    return bind(eqn, operands)
+
+
+def _scan(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    closed, length, reverse = (eqn.params[key] for key in ("jaxpr", "length", "reverse"))
+    body, start, carried = closed.jaxpr, eqn.params["num_consts"], eqn.params["num_carry"]
+    given = [*zip(body.invars, operands, strict=True)]
+    fixed = dict([*zip(body.constvars, closed.consts, strict=True), *given[:start]])
+    carry, sliced = dict(given[start : start + carried]), dict(given[start + carried :])
+    steps = jnp.arange(length)[:: -1 if reverse else 1]
+    for counter, stride in _counters(body, [*carry]).items():
+        sliced[counter] = carry[counter] + stride * steps.astype(counter.aval.dtype)
+    room = max(_ALWAYS_ROOM, _MOST_GROWTH * max(map(size_of, [*eqn.invars, *eqn.outvars])))
+    ahead, inside, stepped = _divide(body, {*fixed}, {*sliced}, room // max(length, 1))
+    early = {*fixed, *sliced, *(var for e in ahead for var in e.outvars)}
+    read = variables([*(atom for e in inside for atom in e.invars), *body.outvars])
+    passed = [var for var in dict.fromkeys(read) if var in early]
+    each, once = ([var for var in passed if (var in stepped) == flag] for flag in (True, False))
+
+    def prepare(slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        found = _run(ahead, fixed | dict(zip(sliced, slices, strict=True)), each + once)
+        return found[: len(each)], found[len(each) :]
+
+    stacked, shared = jax.vmap(prepare, out_axes=(0, None), axis_size=length)([*sliced.values()])
+    # An output that is known ahead need not pass through the loop.
+    ready = {id(var): array for var, array in zip(each, stacked, strict=True)}
+    outputs = body.outvars[carried:]
+    looped = [*body.outvars[:carried], *(atom for atom in outputs if id(atom) not in ready)]
+
+    def step(state: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        known = dict(zip([*carry, *each, *once], [*state, *slices, *shared], strict=True))
+        found = _run(inside, known, looped)
+        return found[:carried], found[carried:]
+
+    final, late = lax.scan(step, [*carry.values()], stacked, length, reverse, eqn.params["unroll"])
+    return final + [ready[id(atom)] if id(atom) in ready else late.pop(0) for atom in outputs]
+
+
+def _counters(body: Jaxpr, carry: list[Var]) -> dict[Var, Any]:
+    """The carries that count the steps, as in a `fori_loop`, and their strides."""
+    makers = {id(e.outvars[0]): e for e in body.eqns if e.primitive.name == "add"}
+    strides = {}
+    for before, after in zip(carry, body.outvars, strict=False):
+        if id(after) in makers and jnp.issubdtype(before.aval.dtype, jnp.integer):
+            term, stride = makers[id(after)].invars
+            if term is before and isinstance(stride, Literal) and not before.aval.shape:
+                strides[before] = stride.val
+    return strides
+
+
+def _divide(
+    body: Jaxpr, fixed: set[Var], stepped: set[Var], room: int
+) -> tuple[list[JaxprEqn], list[JaxprEqn], set[Var]]:
+    """The equations to do ahead, those left in the loop, and the early values that vary by step."""
+    ahead, inside = [], []
+    for eqn in body.eqns:
+        inputs, nested = variables(eqn.invars), [*nested_equations([eqn])]
+        mappable = all(
+            e.primitive.name not in _UNMAPPABLE and all(size_of(v) <= room for v in e.outvars)
+            for e in nested
+        )
+        if fixed.issuperset(inputs):
+            fixed.update(eqn.outvars)
+        elif mappable and all(var in fixed or var in stepped for var in inputs):
+            stepped.update(eqn.outvars)
+        else:
+            inside.append(eqn)
+            continue
+        ahead.append(eqn)
+    return ahead, inside, stepped
