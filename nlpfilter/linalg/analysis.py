@@ -9,9 +9,10 @@ from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.assembly import Assembly
 from nlpfilter.linalg.host import HostPivoting
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.linalg.loops import TILE, CompiledElimination, Schedule, make_schedule
+from nlpfilter.linalg.loops import TILE, CompiledElimination
 from nlpfilter.linalg.pivoting import feral_matrix
 from nlpfilter.linalg.qdldl_elimination import Workspace
+from nlpfilter.linalg.schedule import Schedule, make_schedule
 from nlpfilter.linalg.sparse import SparseLayout
 from nlpfilter.linalg.symbolic import Ordering, Structure, count_updates, neighbours_in_tree
 

@@ -2,21 +2,23 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nlpfilter.engine import Array, Engine
 from nlpfilter.linalg.interface import Kkt, Pattern
-from nlpfilter.linalg.products import EagerProducts, TracedProducts, take
-from nlpfilter.linalg.refinement import System, row_scales
+from nlpfilter.linalg.products import EagerSymmetric, TracedSymmetric, take
+from nlpfilter.linalg.refinement import JointSystem, row_scales
 
 
 class Assembled(NamedTuple):
     """A KKT matrix as the values of `Assembly.whole`, and what every solver derives from them."""
 
     values: Array
-    magnitudes: Array
+    operand: Any
+    """The values as the products want them."""
+    diagonal: Array
     scales: Array
 
 
@@ -70,21 +72,16 @@ class Assembly:
         return take(xp.concatenate([*blocks, -matrix.row_diagonal]), self._sources)
 
     def measure(self, engine: Engine, values: Array) -> Assembled:
-        magnitudes = abs(values)
-        scales = row_scales(partial(self._products(engine).times, magnitudes), self.size)
-        least = engine.xp.sqrt(take(magnitudes, self.diagonal))
-        return Assembled(values, magnitudes, engine.xp.maximum(scales, least))
+        products, xp = self._products(engine), engine.xp
+        operand, diagonal = products.prepare(values), take(values, self.diagonal)
+        scales = row_scales(partial(products.magnitudes_times, operand), self.size)
+        return Assembled(values, operand, diagonal, xp.maximum(scales, xp.sqrt(abs(diagonal))))
 
     def system(
         self, engine: Engine, matrix: Assembled, inverse_times: Callable[[Array], Array]
-    ) -> System:
-        times = self._products(engine).times
-        return System(
-            partial(times, matrix.values),
-            partial(times, matrix.magnitudes),
-            inverse_times,
-            matrix.scales,
-        )
+    ) -> JointSystem:
+        times_with_terms = partial(self._products(engine).times_with_terms, matrix.operand)
+        return JointSystem(times_with_terms, inverse_times, matrix.scales)
 
     def dominant_values(self, triangle: Triangle) -> np.ndarray:
         """Values on which no order of elimination breaks down, for work on the pattern alone."""
@@ -97,13 +94,13 @@ class Assembly:
         pattern = Pattern(rows, columns, self.whole.shape)
         return Triangle(pattern, np.flatnonzero(kept), np.flatnonzero(rows == columns))
 
-    def _products(self, engine: Engine) -> EagerProducts | TracedProducts:
+    def _products(self, engine: Engine) -> EagerSymmetric | TracedSymmetric:
         return self._traced_products if engine.traced else self._eager_products
 
     @cached_property
-    def _eager_products(self) -> EagerProducts:
-        return EagerProducts(self.whole)
+    def _eager_products(self) -> EagerSymmetric:
+        return EagerSymmetric(self.whole)
 
     @cached_property
-    def _traced_products(self) -> TracedProducts:
-        return TracedProducts(self.whole)
+    def _traced_products(self) -> TracedSymmetric:
+        return TracedSymmetric(self.whole)

@@ -12,8 +12,7 @@ import numpy as np
 from nlpfilter.engine import Array, Engine
 from nlpfilter.linalg.assembly import Assembled, Assembly
 from nlpfilter.linalg.interface import Factorization, Path
-from nlpfilter.linalg.products import take
-from nlpfilter.linalg.refinement import System, refine, solve_and_judge
+from nlpfilter.linalg.refinement import JointSystem, refine, solve_and_judge
 
 _PATH = np.int64(Path.FIXED_ORDER)
 _LEAST_DIAGONAL = 1e-8
@@ -42,9 +41,8 @@ class FixedOrder:
 
     def factor(self, matrix: Assembled, rhs: Array) -> Factorization:
         engine, xp, assembly = self._engine, self._engine.xp, self._assembly
-        diagonal = take(matrix.values, assembly.diagonal)
         least = _LEAST_DIAGONAL * matrix.scales**2
-        diagonal = xp.where(abs(diagonal) < least, assembly.signs * least, diagonal)
+        diagonal = xp.where(abs(matrix.diagonal) < least, assembly.signs * least, matrix.diagonal)
         factors, pivots = self._elimination.factor(matrix.values, diagonal)
         factor = FixedFactor(matrix, factors)
         negative = xp.int64(xp.count_nonzero(pivots < 0))
@@ -58,6 +56,6 @@ class FixedOrder:
     def solve(self, factor: FixedFactor, rhs: Array) -> Array:
         return refine(self._engine, self._system(factor), rhs).solution
 
-    def _system(self, factor: FixedFactor) -> System:
+    def _system(self, factor: FixedFactor) -> JointSystem:
         inverse_times = partial(self._elimination.solve, factor.factors)
         return self._assembly.system(self._engine, factor.matrix, inverse_times)

@@ -12,7 +12,7 @@ from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.assembly import Assembled, Assembly
 from nlpfilter.linalg.interface import Factorization, Path
 from nlpfilter.linalg.products import row_starts
-from nlpfilter.linalg.refinement import System, refine, solve_and_judge
+from nlpfilter.linalg.refinement import JointSystem, refine, solve_and_judge
 
 _PATH = np.int64(Path.PIVOTING)
 _THRESHOLDS = (1e-8, 1e-2)
@@ -119,7 +119,7 @@ class Pivoting:
             return np.full(len(rhs), np.nan)
         return refine(EAGER, system, rhs).solution
 
-    def _system(self, factor: PivotedFactor) -> tuple[System, int | None]:
+    def _system(self, factor: PivotedFactor) -> tuple[JointSystem, int | None]:
         workspace = _WORKSPACES.get(self._assembly, factor.effort)
         negative = workspace.load(factor.matrix)
         inverse_times = partial(workspace.inverse_times, factor.matrix.scales)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jax import lax
@@ -31,6 +31,20 @@ class System(NamedTuple):
     scales: Array
     """K / outer(scales, scales) has rows of about unit size."""
 
+    def times_with_terms(self, vector: Array) -> tuple[Array, Array]:
+        return self.times(vector), self.magnitudes_times(abs(vector))
+
+
+class JointSystem(NamedTuple):
+    """A `System` that gets K x and |K| |x| from one call."""
+
+    times_with_terms: Callable[[Array], tuple[Array, Array]]
+    inverse_times: Callable[[Array], Array]
+    scales: Array
+
+
+AnySystem: TypeAlias = System | JointSystem
+
 
 class Refined(NamedTuple):
     solution: Array
@@ -46,22 +60,21 @@ def row_scales(magnitudes_times: Callable[[Array], Array], size: int) -> Array:
     return magnitudes_times(magnitudes_times(_ones(size)) ** -0.5)
 
 
-def refine(engine: Engine, system: System, rhs: Array, solves: Scalar = MAX_SOLVES) -> Refined:
+def refine(engine: Engine, system: AnySystem, rhs: Array, solves: Scalar = MAX_SOLVES) -> Refined:
     """Solve, and correct by the residual until the backward error is good or stops falling.
 
     The error is taken row by row, so a row with a huge diagonal cannot hide the others.
     """
-    times, magnitudes_times, inverse_times, scales = system
+    inverse_times, scales = system.inverse_times, system.scales
     largest = engine.largest
     rhs_sizes = abs(rhs)
     scaled_rhs = largest(rhs_sizes / scales)
 
     def measure(solution: Array, solves_left: Scalar) -> Refined:
-        residual = rhs - times(solution)
-        sizes = abs(solution)
-        terms = magnitudes_times(sizes)
+        product, terms = system.times_with_terms(solution)
+        residual = rhs - product
         # A row whose terms should all be zero holds only round-off from the other rows.
-        floor = _FLOOR * engine.smaller(scaled_rhs, largest(sizes)) + _TINY
+        floor = _FLOOR * engine.smaller(scaled_rhs, engine.norm(solution)) + _TINY
         error = largest(abs(residual) / (terms + rhs_sizes + floor * scales))
         return Refined(solution, residual, terms, error, solves_left)
 
@@ -84,7 +97,9 @@ def refine(engine: Engine, system: System, rhs: Array, solves: Scalar = MAX_SOLV
     return first if first.error <= GOOD_ERROR else engine.recur(correct, done, first)
 
 
-def solve_and_judge(engine: Engine, system: System, rhs: Array, wanted: Flag) -> tuple[Array, Flag]:
+def solve_and_judge(
+    engine: Engine, system: AnySystem, rhs: Array, wanted: Flag
+) -> tuple[Array, Flag]:
     """Return the solution, refined if `wanted`, and whether the factors can be believed.
 
     One right-hand side may miss the directions in which the factors are wrong, so they are also
@@ -100,8 +115,8 @@ def solve_and_judge(engine: Engine, system: System, rhs: Array, wanted: Flag) ->
         sound = _is_sound(engine, probe, both.solution[0], both.residual[0], both.terms[0])
         return both.solution[1], sound & (xp.logical_not(wanted) | is_solved(both.error[1]))
     response = system.inverse_times(probe)
-    residual = probe - system.times(response)
-    sound = _is_sound(engine, probe, response, residual, system.magnitudes_times(abs(response)))
+    product, terms = system.times_with_terms(response)
+    sound = _is_sound(engine, probe, response, probe - product, terms)
     if not (sound and wanted):
         return np.zeros(len(rhs)), sound
     refined = refine(engine, system, rhs)
