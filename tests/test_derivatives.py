@@ -303,6 +303,20 @@ def by_counter(x):
     return jnp.hstack([k * last, *rows])
 
 
+def overwritten(x):
+    """Writes that overlap, that fall outside, and that leave some places alone."""
+
+    def step(k, rows):
+        rows = lax.dynamic_update_slice(rows, x[k] * jnp.sin(lax.dynamic_slice(x, [k], [2])), [k])
+        return rows.at[3 * k].set(x[k] ** 2)
+
+    return lax.fori_loop(0, x.size // 2, step, x**3)
+
+
+def delayed(x):
+    return lax.scan(lambda last, v: (v, last * jnp.sin(v)), x[0] ** 2, x[1:], reverse=True)[1]
+
+
 def guarded(x):
     return lax.map(lambda v: lax.cond(v > 1, lambda: jnp.sqrt(v - 1), lambda: v**3), x)
 
@@ -312,12 +326,12 @@ def accumulated(x):
     return jax.jit(lambda: lax.fori_loop(0, x.size - 1, inner, 0.0))()
 
 
-@pytest.mark.parametrize("rows", [by_index, by_counter, guarded, accumulated])
+@pytest.mark.parametrize("rows", [by_index, by_counter, overwritten, delayed, guarded, accumulated])
 def test_work_hoisted_from_loops_keeps_its_meaning(rows):
     assert_derivatives(nf.Problem(jnp.sum, np.ones(12), constraints=nf.eq(rows)), SPARSE)
 
 
-@pytest.mark.parametrize("rows", [by_index, by_counter])
+@pytest.mark.parametrize("rows", [by_index, by_counter, overwritten])
 def test_indexing_in_a_long_loop_is_not_analysed_step_by_step(rows, monkeypatch):
     monkeypatch.delattr("nlpfilter.model.sparsity.interpreter._scan_stepwise")
     source = nf.Problem(jnp.sum, np.ones(20_000), constraints=nf.eq(rows))._source

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.sparse import BCOO, BCSR
 
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.model.derivatives.compiler import HASTY
@@ -17,6 +18,8 @@ from nlpfilter.model.sparsity.errors import TooDense, Undetectable
 
 N = 12
 BAND = np.eye(3) + np.eye(3, k=1)
+BANDED = BCOO.fromdense(np.kron(np.eye(4), BAND))
+BY_ROWS = BCSR.from_bcoo(BANDED)
 PICKS = np.array([3, 3, 0, 11, 7, 2, 5, 5, 9, 1, 0, 6])
 MODES = Modes(forward=True, reverse=True, second=True, width=64)
 
@@ -72,6 +75,8 @@ EXACT = {
     "reversed scan": lambda x, p: stages(x, p, reverse=True),
     "indexed loop": indexed_loop,
     "shared jit": lambda x, p: scaled(x[::-1], np.zeros(N)) + scaled(x, p),
+    "sparse matrix": lambda x, p: BANDED @ x**2 + BY_ROWS @ x[::-1],
+    "moving sum": lambda x, p: lax.reduce_window(x, 0.0, lax.add, [2], [2], [(2, 1)], [2], [2]) ** 2,
     "parameter zero": lambda x, p: p * x * jnp.roll(x, 2),
 }
 COVERING = {
@@ -106,6 +111,9 @@ RARE = {
     )(blocks(x), np.array([0, 2, 1, 0])),
     "nested scan": lambda x, p: lax.map(
         lambda s: lax.fori_loop(0, 5, lambda i, v: jnp.sin(v) * s[i % 2], s), x.reshape(6, 2)
+    ),
+    "loop that reads its buffer": lambda x, p: lax.fori_loop(
+        1, N, lambda i, c: c.at[i].add(jnp.sin(c[i - 1]) * x[i]), x
     ),
     "short scan": lambda x, p: lax.scan(lambda c, s: (s, c * s), jnp.ones(3), blocks(x))[1],
     "checkpoint": lambda x, p: jax.checkpoint(lambda v: v * jnp.roll(v, 3))(x),
@@ -206,9 +214,9 @@ def test_random_compositions(seed):
 
 
 def test_scan_too_large_to_batch_goes_step_by_step(monkeypatch):
-    expected = detect(model_of(indexed_loop), N, (np.zeros(N),))
+    expected = detect(model_of(stages), N, (np.zeros(N),))
     monkeypatch.setattr(interpreter, "_all_steps_at_once", lambda eqn: None)
-    found = detect(model_of(indexed_loop), N, (np.zeros(N),))
+    found = detect(model_of(stages), N, (np.zeros(N),))
     np.testing.assert_equal(found, expected)
 
 
@@ -306,7 +314,7 @@ def test_undetectable_operations_are_named():
     cases = {
         "custom_vjp": reverse_only,
         "while": lambda x: lax.while_loop(lambda v: v[0] < 1, lambda v: v + 1, x),
-        "reduce_window_sum": lambda x: lax.reduce_window(x, 0.0, lax.add, (2,), (1,), "VALID"),
+        "reduce_window_max": lambda x: lax.reduce_window(x, -np.inf, lax.max, (2,), (1,), "SAME"),
     }
     for name, rows in cases.items():
         with pytest.raises(Undetectable, match=name):

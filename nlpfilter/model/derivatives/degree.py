@@ -17,7 +17,7 @@ _LINEAR = {
     *("reduce_sum", "reduce_window_sum", "reshape", "rev", "scatter-add", "scatter-sub"),
     *("select_n", "slice", "split", "squeeze", "stack", "sub", "tile", "transpose", "unstack"),
 }
-_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
+_BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 
 
 def degrees(jaxpr: Jaxpr) -> list[int]:

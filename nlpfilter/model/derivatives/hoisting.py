@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from nlpfilter.model.derivatives.buffers import filled, writes_to
 from nlpfilter.model.derivatives.equations import bind, nested_equations, size_of, variables
 
 Environment = dict[Var, Any]
@@ -43,7 +44,7 @@ def _run(equations: Sequence[JaxprEqn], known: Environment, wanted: Sequence[Any
 
 def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     name = eqn.primitive.name
-    if name == "scan" and not eqn.effects:
+    if name == "scan" and eqn.params["length"] and not eqn.effects:
         return _scan(eqn, operands)
     if name == "jit" and _holds_scan([eqn]):
         return evaluate(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, *operands)
@@ -56,16 +57,31 @@ def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 
 def _scan(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """The loop gives out what it would write to its buffers, and they are filled afterwards."""
+    body, start = eqn.params["jaxpr"].jaxpr, eqn.params["num_consts"]
+    equations, outputs, buffers = list(body.eqns), list(body.outvars), {}
+    for index, before in enumerate(body.invars[start : start + eqn.params["num_carry"]]):
+        if writes := writes_to(body, before, outputs[index]):
+            buffers[index], outputs[index] = writes, before
+            equations = [e for e in equations if not any(e is write for write in writes)]
+            outputs += [atom for write in writes for atom in write.invars[1:]]
+    results = _hoisted(eqn, body.replace(eqns=equations, outvars=outputs), operands)
+    extra = iter(results[len(eqn.outvars) :])
+    for index, writes in buffers.items():
+        taken = [[next(extra) for _ in write.invars[1:]] for write in writes]
+        results[index] = filled(operands[start + index], writes, taken, eqn.params["reverse"])
+    return results[: len(eqn.outvars)]
+
+
+def _hoisted(eqn: JaxprEqn, body: Jaxpr, operands: list[Any]) -> list[Any]:
     closed, length, reverse = (eqn.params[key] for key in ("jaxpr", "length", "reverse"))
-    body, start, carried = closed.jaxpr, eqn.params["num_consts"], eqn.params["num_carry"]
+    start, carried = eqn.params["num_consts"], eqn.params["num_carry"]
     given = [*zip(body.invars, operands, strict=True)]
     fixed = dict([*zip(body.constvars, closed.consts, strict=True), *given[:start]])
     carry, sliced = dict(given[start : start + carried]), dict(given[start + carried :])
-    steps = jnp.arange(length)[:: -1 if reverse else 1]
-    for counter, stride in _counters(body, [*carry]).items():
-        sliced[counter] = carry[counter] + stride * steps.astype(counter.aval.dtype)
+    sliced |= _foreseen(body, carry, sliced, length, -1 if reverse else 1)
     room = max(_ALWAYS_ROOM, _MOST_GROWTH * max(map(size_of, [*eqn.invars, *eqn.outvars])))
-    ahead, inside, stepped = _divide(body, {*fixed}, {*sliced}, room // max(length, 1))
+    ahead, inside, stepped = _divide(body, {*fixed}, {*sliced}, room // length)
     early = {*fixed, *sliced, *(var for e in ahead for var in e.outvars)}
     read = variables([*(atom for e in inside for atom in e.invars), *body.outvars])
     passed = [var for var in dict.fromkeys(read) if var in early]
@@ -90,16 +106,24 @@ def _scan(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     return final + [ready[id(atom)] if id(atom) in ready else late.pop(0) for atom in outputs]
 
 
-def _counters(body: Jaxpr, carry: list[Var]) -> dict[Var, Any]:
-    """The carries that count the steps, as in a `fori_loop`, and their strides."""
-    makers = {id(e.outvars[0]): e for e in body.eqns if e.primitive.name == "add"}
-    strides = {}
-    for before, after in zip(carry, body.outvars, strict=False):
-        if id(after) in makers and jnp.issubdtype(before.aval.dtype, jnp.integer):
-            term, stride = makers[id(after)].invars
-            if term is before and isinstance(stride, Literal) and not before.aval.shape:
-                strides[before] = stride.val
-    return strides
+def _foreseen(
+    body: Jaxpr, carry: Environment, sliced: Environment, length: int, direction: int
+) -> Environment:
+    """Every step's value of the carries that count the steps, or that hold the previous input."""
+    sums = {e.outvars[0]: e.invars for e in body.eqns if e.primitive.name == "add"}
+    foreseen = {}
+    for (before, first), after in zip(carry.items(), body.outvars, strict=False):
+        if isinstance(after, Literal):
+            continue
+        term, stride = sums.get(after, (None, None))
+        whole = jnp.issubdtype(before.aval.dtype, jnp.integer) and not before.aval.shape
+        if whole and term is before and isinstance(stride, Literal):
+            foreseen[before] = first + stride.val * jnp.arange(length, dtype=before.aval.dtype)
+        elif after in sliced:
+            foreseen[before] = jnp.concatenate(
+                [jnp.asarray(first)[None], sliced[after][::direction][:-1]]
+            )
+    return {var: values[::direction] for var, values in foreseen.items()}
 
 
 def _divide(

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from jax.lax import GatherScatterMode
+from numpy.lib.stride_tricks import sliding_window_view
 
-from nlpfilter.model.sparsity.facts import Facts, Rule, Symbols, joined, unknown
+from nlpfilter.model.sparsity.facts import Facts, Rule, Symbols, depending, joined, unknown
 
 
 def _moving(move: Callable[..., np.ndarray]) -> Rule:
@@ -57,6 +58,19 @@ def _pad(arrays: list[np.ndarray], shape: tuple[int, ...], params: Any) -> np.nd
         targets.append(slice(places[inside[0]], places[inside[-1]] + 1, gap + 1))
     padded[tuple(targets)] = array[tuple(sources)]
     return padded
+
+
+def _sliding(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
+    keys = "window_dimensions", "window_strides", "window_dilation", "base_dilation", "padding"
+    sizes, strides, dilation, spacing, padding = (eqn.params[key] for key in keys)
+    (source,), config = operands, [(*p, s - 1) for p, s in zip(padding, spacing, strict=True)]
+    shape = tuple(
+        a + b + n + (n - 1) * g for n, (a, b, g) in zip(source.shape, config, strict=True)
+    )
+    ids = _pad([source.ids, np.zeros((), np.int32)], shape, {"padding_config": config})
+    spans = [(size - 1) * gap + 1 for size, gap in zip(sizes, dilation, strict=True)]
+    windows = sliding_window_view(ids, spans)[tuple(np.s_[::s] for s in (*strides, *dilation))]
+    return [symbols.reduce(depending(source.table, windows), range(ids.ndim, 2 * ids.ndim))]
 
 
 def _part(facts: Facts, axis: int, index: int | slice) -> Facts:
@@ -199,6 +213,7 @@ RULES: dict[str, Rule] = {
     "concatenate": _joining(lambda a, shape, params: np.concatenate(a, params["dimension"])),
     "pad": _joining(_pad),
     "stack": _joining(lambda a, shape, params: np.stack(a, params["axis"])),
+    "reduce_window_sum": _sliding,
     "split": _split,
     "unstack": _unstack,
     "dynamic_slice": _dynamic_slice,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -149,6 +150,17 @@ def _custom_vjp(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts
     if any(operand.active for operand in operands):
         raise Undetectable("a 'custom_vjp' function has no forward derivative; use custom_jvp")
     return _call(symbols, eqn, operands)
+
+
+def _sparse_product(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
+    """JAX's sparse matrices are implemented with gathers and scatters."""
+    from jax.experimental.sparse.bcoo import _bcoo_dot_general_impl
+    from jax.experimental.sparse.bcsr import _bcsr_dot_general_impl
+
+    by_rows = eqn.primitive.name.startswith("bcsr")
+    product = partial(_bcsr_dot_general_impl if by_rows else _bcoo_dot_general_impl, **eqn.params)
+    program = jax.make_jaxpr(product)(*_shapes(eqn.invars))
+    return propagate(symbols, program, operands)
 
 
 def _linear_solve(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
@@ -319,7 +331,8 @@ _CALLS: dict[str, Rule] = {
     "custom_vjp_call": _custom_vjp,
 }
 _CONTROL = {**_CALLS, "custom_linear_solve": _linear_solve, "scan": _scan, "while": _while}
-_RULES = {**arithmetic.RULES, **indexing.RULES, **_CONTROL}
+_SPARSE = dict.fromkeys(["bcoo_dot_general", "bcsr_dot_general"], _sparse_product)
+_RULES = {**arithmetic.RULES, **indexing.RULES, **_CONTROL, **_SPARSE}
 _EVALUATING = {*arithmetic.EVALUATING, *indexing.RULES, *_CALLS} - {
     *("scatter", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
 }
