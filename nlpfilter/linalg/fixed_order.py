@@ -15,8 +15,12 @@ from nlpfilter.linalg.interface import Factorization, Path
 from nlpfilter.linalg.refinement import JointSystem, refine, solve_and_judge
 
 _PATH = np.int64(Path.FIXED_ORDER)
-_LEAST_DIAGONAL = 1e-8
-"""Of the equilibrated matrix. Near the root of round-off, it costs as much as the growth it saves."""
+_NEGLIGIBLE = 1e-13
+"""A diagonal entry of the equilibrated matrix below this would be a hopeless pivot."""
+_REGULARIZATION = 1e-9
+"""What replaces it. Near the root of round-off, this errs as much as the growth that it allows."""
+_STIFFENING = 4e-12
+"""The other entries grow by this share, so that a semidefinite Hessian leaves no zero pivot."""
 
 
 class Elimination(Protocol):
@@ -41,15 +45,18 @@ class FixedOrder:
 
     def factor(self, matrix: Assembled, rhs: Array) -> Factorization:
         engine, xp, assembly = self._engine, self._engine.xp, self._assembly
-        least = _LEAST_DIAGONAL * matrix.scales**2
-        diagonal = xp.where(abs(matrix.diagonal) < least, assembly.signs * least, matrix.diagonal)
+        unit = matrix.scales * matrix.scales
+        negligible = abs(matrix.diagonal) < _NEGLIGIBLE * unit
+        diagonal = xp.where(
+            negligible, _REGULARIZATION * assembly.signs * unit, (1 + _STIFFENING) * matrix.diagonal
+        )
         factors, pivots = self._elimination.factor(matrix.values, diagonal)
         factor = FixedFactor(matrix, factors)
         negative = xp.int64(xp.count_nonzero(pivots < 0))
         complete = negative + xp.count_nonzero(pivots > 0) == assembly.size
-        system = self._system(factor)
+        wanted = complete & (negative == assembly.m)
         solution, believed = solve_and_judge(
-            engine, system, rhs, complete & (negative == assembly.m)
+            engine, self._system(factor), rhs, wanted, stable=False
         )
         return Factorization(factor, negative, ~(complete & believed), solution, _PATH)
 

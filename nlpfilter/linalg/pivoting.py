@@ -15,7 +15,7 @@ from nlpfilter.linalg.products import row_starts
 from nlpfilter.linalg.refinement import JointSystem, refine, solve_and_judge
 
 _PATH = np.int64(Path.PIVOTING)
-_THRESHOLDS = (1e-8, 1e-2)
+_THRESHOLDS = (1e-5, 1e-2)
 """The least pivot, over the largest entry of its column. A high one is stable and fills more."""
 
 

@@ -17,6 +17,7 @@ ACCEPTABLE_ERROR = 1e-7
 MAX_SOLVES = 12
 MAX_DOUBT = 0.05
 """Factors of a singular matrix have a doubt near 1 or above."""
+_MAX_UNANSWERED = 0.1
 _FLOOR = 1e-4
 _TINY = 1e-300
 
@@ -98,25 +99,31 @@ def refine(engine: Engine, system: AnySystem, rhs: Array, solves: Scalar = MAX_S
 
 
 def solve_and_judge(
-    engine: Engine, system: AnySystem, rhs: Array, wanted: Flag
+    engine: Engine, system: AnySystem, rhs: Array, wanted: Flag, *, stable: bool = True
 ) -> tuple[Array, Flag]:
     """Return the solution, refined if `wanted`, and whether the factors can be believed.
 
     One right-hand side may miss the directions in which the factors are wrong, so they are also
-    tried on a probe that has a part in every direction.
+    tried on a probe that has a part in every direction. Factors made without pivoting are not
+    `stable`, and face one more test.
     """
     probe = system.scales * _noise(len(rhs))
+
+    def is_sound(response: Array, residual: Array, terms: Array) -> Flag:
+        sound = _has_clear_curvature(engine, probe, response, residual, terms)
+        return sound if stable else sound & _answers_all_of_probe(engine, residual / system.scales)
+
     if engine.traced:
         xp = engine.xp
         both = lax.map(
             lambda task: refine(engine, system, *task),
             (xp.stack([probe, rhs]), xp.stack([1, xp.where(wanted, MAX_SOLVES, 0)])),
         )
-        sound = _is_sound(engine, probe, both.solution[0], both.residual[0], both.terms[0])
+        sound = is_sound(both.solution[0], both.residual[0], both.terms[0])
         return both.solution[1], sound & (xp.logical_not(wanted) | is_solved(both.error[1]))
     response = system.inverse_times(probe)
     product, terms = system.times_with_terms(response)
-    sound = _is_sound(engine, probe, response, probe - product, terms)
+    sound = is_sound(response, probe - product, terms)
     if not (sound and wanted):
         return np.zeros(len(rhs)), sound
     refined = refine(engine, system, rhs)
@@ -127,7 +134,9 @@ def is_solved(error: Scalar) -> Flag:
     return error <= ACCEPTABLE_ERROR
 
 
-def _is_sound(engine: Engine, probe: Array, response: Array, residual: Array, terms: Array) -> Flag:
+def _has_clear_curvature(
+    engine: Engine, probe: Array, response: Array, residual: Array, terms: Array
+) -> Flag:
     """Whether the curvature along the response stands clear of its own uncertainty.
 
     The response z leans towards the eigenvalues nearest zero. The factors give it the curvature
@@ -136,6 +145,14 @@ def _is_sound(engine: Engine, probe: Array, response: Array, residual: Array, te
     """
     uncertainty = engine.dot(abs(response), abs(residual) + ROUND_OFF * terms)
     return uncertainty < MAX_DOUBT * abs(engine.dot(response, probe))
+
+
+def _answers_all_of_probe(engine: Engine, scaled_residual: Array) -> Flag:
+    """Whether refinement would remove the probe's part, about 1, in every direction.
+
+    Unstable factors can be far too stiff in a direction, and then the response has nothing of it.
+    """
+    return engine.dot(scaled_residual, scaled_residual) < _MAX_UNANSWERED**2
 
 
 @lru_cache(maxsize=16)
