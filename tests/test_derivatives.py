@@ -194,7 +194,10 @@ def cubic(cube, n=4, **keywords):
     return nf.Problem(lambda x: cube(x).sum(), np.ones(n), constraints=rows, **keywords)
 
 
-@pytest.mark.parametrize(("cube", "name"), [(cube_by_loop, "while"), (cube_in_reverse, "vjp")])
+@pytest.mark.parametrize(
+    ("cube", "name"),
+    [pytest.param(cube_by_loop, "while", marks=pytest.mark.slow), (cube_in_reverse, "vjp")],
+)
 def test_a_model_with_one_mode_only(cube, name):
     twin = cubic(lambda x: x**3)
     assert_derivatives(cubic(cube), Options(), twin=twin)
@@ -202,6 +205,12 @@ def test_a_model_with_one_mode_only(cube, name):
         assert_derivatives(cubic(cube), SPARSE, twin=twin)
     bands = np.eye(3, 4) + np.eye(3, 4, 1), np.eye(4) + np.eye(4, k=1)
     assert_derivatives(cubic(cube, sparsity=bands), SPARSE, twin=twin)
+
+
+def test_a_while_loop_is_differentiated_forwards():
+    problem = nf.Problem(lambda x: cube_by_loop(x).sum(), [1.0, 2.0])
+    _, _, gradient, _, hessian = evaluate(problem, problem.x0, 1.0, np.zeros(0), Options())
+    assert (*gradient, *hessian.ravel()) == (3, 12, 6, 0, 0, 12)
 
 
 def test_callbacks_with_a_first_derivative_get_an_estimated_hessian():
@@ -326,7 +335,17 @@ def accumulated(x):
     return jax.jit(lambda: lax.fori_loop(0, x.size - 1, inner, 0.0))()
 
 
-@pytest.mark.parametrize("rows", [by_index, by_counter, overwritten, delayed, guarded, accumulated])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        by_index,
+        overwritten,
+        *(
+            pytest.param(rows, marks=pytest.mark.slow)
+            for rows in (by_counter, delayed, guarded, accumulated)
+        ),
+    ],
+)
 def test_work_hoisted_from_loops_keeps_its_meaning(rows):
     assert_derivatives(nf.Problem(jnp.sum, np.ones(12), constraints=nf.eq(rows)), SPARSE)
 

@@ -76,7 +76,9 @@ EXACT = {
     "indexed loop": indexed_loop,
     "shared jit": lambda x, p: scaled(x[::-1], np.zeros(N)) + scaled(x, p),
     "sparse matrix": lambda x, p: BANDED @ x**2 + BY_ROWS @ x[::-1],
-    "moving sum": lambda x, p: lax.reduce_window(x, 0.0, lax.add, [2], [2], [(2, 1)], [2], [2]) ** 2,
+    "moving sum": lambda x, p: (
+        lax.reduce_window(x, 0.0, lax.add, [2], [2], [(2, 1)], [2], [2]) ** 2
+    ),
     "parameter zero": lambda x, p: p * x * jnp.roll(x, 2),
 }
 COVERING = {
@@ -238,7 +240,10 @@ def test_dense_row_and_column_take_few_colours():
 
 def test_many_long_rows_that_share_a_column_take_few_colours():
     mask = np.hstack([np.ones((30, 1)), np.kron(np.eye(30), np.ones(30))])
-    assert [side.seeds for side in colouring.colour_jacobian(pattern_of(mask), True, True)] == [1, 1]
+    assert [side.seeds for side in colouring.colour_jacobian(pattern_of(mask), True, True)] == [
+        1,
+        1,
+    ]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -308,6 +313,7 @@ def test_dense_derivatives_are_refused(values):
         detect(values, 20_000, (), limit_bytes=2**24)
 
 
+@pytest.mark.slow
 def test_undetectable_operations_are_named():
     reverse_only = jax.custom_vjp(lambda x: x)
     reverse_only.defvjp(lambda x: (x, None), lambda _, g: (g,))
