@@ -207,9 +207,8 @@ def test_pattern_covers_every_branch_and_parameter(name):
     compare(model_of(MODELS[name]), compress=False)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 16))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(16))
 def test_random_compositions(seed):
     names = np.random.default_rng(seed).choice(list(MODELS), 2)
     compare(model_of(*(MODELS[name] for name in names)))
@@ -227,7 +226,7 @@ def free_time_with_budget(x, data):
     return time * (u**2).sum(), jnp.append(u[1:] - time * jnp.sin(u[:-1]), time * u.sum())
 
 
-@pytest.mark.parametrize("width", [64, 1])
+@pytest.mark.parametrize("width", [64, pytest.param(1, marks=pytest.mark.slow)])
 def test_dense_row_and_column_are_recovered(width):
     assert compare(free_time_with_budget, 40, modes=MODES._replace(width=width)) == 0
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 
@@ -16,7 +18,16 @@ def nested_equations(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
 def largest_array(jaxpr: Jaxpr) -> int:
     """The most elements in an array that the jaxpr reads or makes, and at least 1."""
     atoms = (a for eqn in nested_equations(jaxpr.eqns) for a in (*eqn.invars, *eqn.outvars))
-    return max(1, jaxpr.invars[0].aval.size, *map(size_of, atoms))
+    return max(1, size_of(jaxpr.invars[0]), *map(size_of, atoms))
+
+
+def aval(atom: Any) -> Any:
+    """An atom's shape and dtype, which JAX's annotations do not promise."""
+    return atom.aval
+
+
+def is_inexact(atom: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(atom.aval.dtype, np.inexact))
 
 
 def size_of(atom: Any) -> int:

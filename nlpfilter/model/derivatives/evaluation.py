@@ -44,7 +44,7 @@ def traced_functions(
 
         return partial(run, program.arrays, data, arrays)
 
-    stages = _values, scheme.constants, scheme.gradients, scheme.curvature
+    stages: list[Any] = [_values, scheme.constants, scheme.gradients, scheme.curvature]
     return _functions(jnp, Kernels(*map(kernel, stages)), anatomy, scheme, x)
 
 

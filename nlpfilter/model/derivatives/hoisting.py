@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from nlpfilter.model.derivatives.buffers import filled, writes_to
-from nlpfilter.model.derivatives.equations import bind, nested_equations, size_of, variables
+from nlpfilter.model.derivatives.equations import aval, bind, nested_equations, size_of, variables
 
 Environment = dict[Var, Any]
 
@@ -116,9 +116,9 @@ def _foreseen(
         if isinstance(after, Literal):
             continue
         term, stride = sums.get(after, (None, None))
-        whole = jnp.issubdtype(before.aval.dtype, jnp.integer) and not before.aval.shape
+        whole = jnp.issubdtype(aval(before).dtype, jnp.integer) and not aval(before).shape
         if whole and term is before and isinstance(stride, Literal):
-            foreseen[before] = first + stride.val * jnp.arange(length, dtype=before.aval.dtype)
+            foreseen[before] = first + stride.val * jnp.arange(length, dtype=aval(before).dtype)
         elif after in sliced:
             foreseen[before] = jnp.concatenate(
                 [jnp.asarray(first)[None], sliced[after][::direction][:-1]]

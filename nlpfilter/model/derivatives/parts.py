@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.model.derivatives.degree import degrees
-from nlpfilter.model.derivatives.equations import variables
+from nlpfilter.model.derivatives.equations import aval, size_of, variables
 from nlpfilter.model.derivatives.hoisting import evaluate
 
 Function = Callable[[Array], Array]
@@ -23,7 +23,7 @@ Function = Callable[[Array], Array]
 class Piece(NamedTuple):
     """Adjacent rows that the program computes as one array."""
 
-    index: int
+    number: int
     start: int
     stop: int
     linear: bool
@@ -37,8 +37,7 @@ class Anatomy:
         makers = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
         atoms = [atom for atom in _joined_atoms(rows, makers) if atom.aval.size]
         self.jaxpr, self._outputs = jaxpr, [*atoms, objective]
-        self.n: int = jaxpr.invars[0].aval.size
-        self.m: int = rows.aval.size
+        self.n, self.m = size_of(jaxpr.invars[0]), size_of(rows)
         *row_degrees, self.objective_degree = degrees(_pruned(jaxpr, self._outputs))
         ends = np.cumsum([0, *(atom.aval.size for atom in atoms)]).tolist()
         self.pieces = tuple(
@@ -50,7 +49,7 @@ class Anatomy:
         return _pruned(self.jaxpr, self._outputs[-1:])
 
     def rows(self, pieces: Sequence[Piece]) -> Jaxpr:
-        return _pruned(self.jaxpr, [self._outputs[piece.index] for piece in pieces])
+        return _pruned(self.jaxpr, [self._outputs[piece.number] for piece in pieces])
 
 
 class Parts(NamedTuple):
@@ -89,7 +88,7 @@ class Parts(NamedTuple):
     def steps(self, jaxpr: Jaxpr, x: Array) -> list[Array]:
         """Every real array that a part computes, in order."""
         made = [var for equation in jaxpr.eqns for var in equation.outvars]
-        real = [var for var in made if type(var) is Var and var.aval.dtype == np.float64]
+        real = [var for var in made if type(var) is Var and aval(var).dtype == np.float64]
         return self._run(jaxpr.replace(outvars=real), x)
 
     def _run(self, jaxpr: Jaxpr, x: Array) -> list[Array]:

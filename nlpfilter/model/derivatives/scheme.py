@@ -17,10 +17,12 @@ _WORTH_KEEPING = 256
 class Differentiator(Protocol):
     """Gives one matrix, as its layout stores it. It is hashable; its index arrays lie apart."""
 
+    def __hash__(self) -> int: ...
+
     @property
     def shape(self) -> tuple[int, ...]: ...
 
-    def __call__(self, modes: Modes, arrays: Any, function: Function, x: Array) -> Array: ...
+    def __call__(self, modes: Modes, arrays: Any, function: Function, x: Array, /) -> Array: ...
 
 
 class Rows(NamedTuple):
@@ -88,7 +90,7 @@ def make_scheme(
 ) -> tuple[Scheme, Arrays]:
     """Each piece has `entries` in the Jacobian, and `lengths` along its first stored axis."""
     linear = tuple(piece for piece in anatomy.pieces if piece.linear)
-    if sum(entries[piece.index] for piece in linear) < _WORTH_KEEPING:
+    if sum(entries[piece.number] for piece in linear) < _WORTH_KEEPING:
         linear = ()
     varying = anatomy.curved if linear else anatomy.pieces
     runs: list[tuple[bool, int, int]] = []

@@ -127,7 +127,7 @@ def _reduction(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]
     result = symbols.reduce(source, axes)
     if eqn.primitive.name == "reduce_sum" and source.known.any():
         total = source.value.sum(axes, eqn.outvars[0].aval.dtype)
-        result = result.valued(source.known.all(axes), total)
+        result = result.valued(np.asarray(source.known.all(axes)), total)
     return [result]
 
 

@@ -69,7 +69,7 @@ def check_jacobian(
             return pushforward(function, x)(vector)
         return pullback(pullback(function, x), np.zeros(rows.size))(vector)
 
-    if found := _missing_entry(product, modes, entries, *pattern):
+    if found := _missing_entry(product, modes, entries, pattern):
         _refuse("Jacobian", f"{rows.name(found[0])} depends on {variables.name(found[1])}")
 
 
@@ -82,16 +82,17 @@ def check_hessian(
     entries = np.asarray(jax.jit(lambda arrays, x: hessian(modes, arrays, function, x))(arrays, x))
     rows, columns, shape = pattern
     below = rows != columns
-    both = map(np.append, (entries, rows, columns), (entries[below], columns[below], rows[below]))
+    whole = Pattern(np.append(rows, columns[below]), np.append(columns, rows[below]), shape)
     product = lambda vector: modes.hessian_product(function, x)(vector)
-    if found := _missing_entry(product, modes, *both, shape):
+    if found := _missing_entry(product, modes, np.append(entries, entries[below]), whole):
         _refuse("Hessian", "the second derivative in " + " and ".join(map(variables.name, found)))
 
 
 def _missing_entry(
-    product: Function, modes: Modes, entries: Array, rows: Array, columns: Array, shape: Any
+    product: Function, modes: Modes, entries: Array, pattern: Pattern
 ) -> tuple[int, int] | None:
     """Look in full at the rows whose product with a random vector the entries do not explain."""
+    rows, columns, shape = pattern
     matrix = sparse.csr_array((np.asarray(entries), (rows, columns)), shape=shape)
     vector = np.random.default_rng(1).uniform(1, 2, shape[1])
     with np.errstate(all="ignore"):

@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
-from nlpfilter.model.derivatives.equations import bind, nested_equations
+from nlpfilter.model.derivatives.equations import aval, bind, is_inexact, nested_equations, size_of
 from nlpfilter.model.sparsity import arithmetic, indexing
+from nlpfilter.model.sparsity.carries import counter_values, name_carry
 from nlpfilter.model.sparsity.errors import Undetectable
 from nlpfilter.model.sparsity.facts import Facts, Rule, Symbols, constant, joined, unknown
 
@@ -27,13 +27,13 @@ def propagate(symbols: Symbols, program: ClosedJaxpr, operands: Sequence[Facts])
 
     def read(atom: Any) -> Facts:
         if isinstance(atom, Literal):
-            return constant(np.asarray(atom.val, atom.aval.dtype))
+            return constant(np.asarray(atom.val, aval(atom).dtype))
         return facts[atom]
 
     for eqn, spent in _live_equations(jaxpr, outputs):
         results = _apply(symbols, eqn, [read(atom) for atom in eqn.invars])
         for var, result in zip(eqn.outvars, results, strict=True):
-            facts[var] = result if _is_inexact(var) else result.without(np.array(True))
+            facts[var] = result if is_inexact(var) else result.without(np.array(True))
         for var in spent:
             del facts[var]
     return [read(atom) for atom in outputs]
@@ -65,13 +65,9 @@ def _apply(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
             return [constant(result) for result in bind(eqn, _values(operands, eqn.invars))]
     if name in _RULES:
         return _RULES[name](symbols, eqn, operands)
-    if any(operand.active for operand in operands) and any(map(_is_inexact, eqn.outvars)):
+    if any(operand.active for operand in operands) and any(map(is_inexact, eqn.outvars)):
         return _ask_asdex(symbols, eqn, operands)
     return [unknown(var.aval.shape) for var in eqn.outvars]
-
-
-def _is_inexact(atom: Any) -> bool:
-    return bool(jax.dtypes.issubdtype(atom.aval.dtype, np.inexact))
 
 
 def _is_pure(eqn: Any) -> bool:
@@ -119,7 +115,7 @@ def _call(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
 def _by_tangent(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
     """Follow a custom derivative, which may reach further than the function's own code."""
     active = [index for index, operand in enumerate(operands) if operand.active]
-    inexact = [index for index, var in enumerate(eqn.outvars) if _is_inexact(var)]
+    inexact = [index for index, var in enumerate(eqn.outvars) if is_inexact(var)]
 
     def tangents(primals: list[Any], directions: list[Any]) -> list[Any]:
         def function(*varied: Any) -> list[Any]:
@@ -181,39 +177,10 @@ def _cond(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
     return [arithmetic.either(symbols, c, which) for c in zip(*outcomes, strict=True)]
 
 
-def _tainted(body: Jaxpr, sources: list[bool], carry: slice) -> set[Any]:
-    """A loop body's variables that the marked inputs ever reach."""
-    marked = {var for var, source in zip(body.invars, sources, strict=True) if source}
-
-    def is_marked(atom: Any) -> bool:
-        return not isinstance(atom, Literal) and atom in marked
-
-    while True:
-        count = len(marked)
-        for eqn in body.eqns:
-            if any(map(is_marked, eqn.invars)):
-                marked.update(eqn.outvars)
-        pairs = zip(body.invars[carry], body.outvars, strict=False)
-        marked.update([before for before, after in pairs if is_marked(after)])
-        if len(marked) == count:
-            return marked
-
-
-def _name_carry(
-    symbols: Symbols, body: Jaxpr, operands: list[Facts], carry: slice, steps: tuple[int, ...]
-) -> list[Facts]:
-    """Fresh symbols for the parts of a carry that may come to depend on the variables."""
-    active = _tainted(body, [operand.active for operand in operands], carry)
-    return [
-        (symbols.fresh if var in active and _is_inexact(var) else unknown)(steps + var.aval.shape)
-        for var in body.invars[carry]
-    ]
-
-
 def _while(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
     body, fixed = eqn.params["body_jaxpr"], eqn.params["body_nconsts"]
     operands = operands[eqn.params["cond_nconsts"] :]
-    carry = _name_carry(symbols, body.jaxpr, operands, slice(fixed, None), ())
+    carry = name_carry(symbols, body.jaxpr, operands, slice(fixed, None), ())
     after = propagate(symbols, body, operands[:fixed] + carry)
     for names, first, later in zip(carry, operands[fixed:], after, strict=True):
         if names.active:
@@ -256,7 +223,7 @@ def _all_steps_at_once(eqn: Any) -> ClosedJaxpr | None:
         *(v for e in nested_equations(batched.eqns) for v in e.outvars),
     ]
     room = max(_LARGEST_BATCHED_ARRAY, *(16 * v.aval.size for v in (*eqn.invars, *eqn.outvars)))
-    return batched if all(var.aval.size <= room for var in arrays) else None
+    return batched if all(size_of(var) <= room for var in arrays) else None
 
 
 def _scan_stepwise(
@@ -280,8 +247,8 @@ def _scan_batched(
     length: int,
 ) -> list[Facts]:
     """Name the carry of every step, pass through the body once, then link each step to the next."""
-    named = _name_carry(symbols, body.jaxpr, operands, carry, (length,))
-    counters = _counters(body, operands, carry, length)
+    named = name_carry(symbols, body.jaxpr, operands, carry, (length,))
+    counters = counter_values(body, operands, carry, length)
     state = [counters.get(var, n) for var, n in zip(body.jaxpr.invars[carry], named, strict=True)]
     results = propagate(symbols, batched, operands[: carry.start] + state + operands[carry.stop :])
     for names, first, after in zip(state, operands[carry], results, strict=False):
@@ -289,39 +256,6 @@ def _scan_batched(
             symbols.define(_at(names, 0), first)
             symbols.define(_at(names, np.s_[1:]), _at(after, np.s_[:-1]))
     return [_at(after, -1) for after in results[: len(state)]] + results[len(state) :]
-
-
-def _counters(
-    body: ClosedJaxpr, operands: list[Facts], carry: slice, length: int
-) -> dict[Any, Facts]:
-    """The values, step by step, of the carries that follow from constants, such as an index."""
-    jaxpr = body.jaxpr
-    varying = [not operand.is_constant for operand in operands]
-    tainted = _tainted(jaxpr, varying, carry)
-    successors = dict(zip(jaxpr.invars[carry], jaxpr.outvars, strict=False))
-    counters = [var for var in successors if var not in tainted]
-    if not counters:
-        return {}
-    inputs = {
-        var: operand.value.astype(var.aval.dtype)
-        for var, operand in zip(jaxpr.invars, operands, strict=True)
-        if var not in tainted
-    }
-    sliced = [var for var in jaxpr.invars[carry.stop :] if var in inputs]
-
-    def advance(state: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
-        values = inputs | dict(zip(jaxpr.constvars, body.consts, strict=True))
-        values.update(zip(counters + sliced, state + slices, strict=True))
-        read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
-        for eqn in jaxpr.eqns:
-            if tainted.isdisjoint(eqn.outvars):
-                values.update(zip(eqn.outvars, bind(eqn, [*map(read, eqn.invars)]), strict=True))
-        return [jnp.asarray(read(successors[var]), var.aval.dtype) for var in counters], state
-
-    with jax.core.eval_context():
-        first, slices = [inputs[var] for var in counters], [inputs[var] for var in sliced]
-        history = jax.lax.scan(advance, first, slices, length)[1]
-    return dict(zip(counters, map(constant, history), strict=True))
 
 
 _CALLS: dict[str, Rule] = {

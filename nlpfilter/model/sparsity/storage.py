@@ -49,7 +49,7 @@ def _rows_of(pattern: Pattern, pieces: tuple[Piece, ...], ends: list[int]) -> Pa
     """The pattern of these pieces alone. Piece i has the entries from ends[i] to ends[i + 1]."""
     rows, columns, height = [pattern.rows[:0]], [pattern.columns[:0]], 0
     for piece in pieces:
-        entries = slice(ends[piece.index], ends[piece.index + 1])
+        entries = slice(ends[piece.number], ends[piece.number + 1])
         rows.append(pattern.rows[entries] + (height - piece.start))
         columns.append(pattern.columns[entries])
         height += piece.stop - piece.start
