@@ -55,7 +55,7 @@ class Assembly:
         # A variable with no entry on the Hessian's diagonal reads a zero from beyond its end.
         self._own_curvature = np.full(self.n, len(hessian.rows))
         self._own_curvature[hessian.rows[on_diagonal]] = np.flatnonzero(on_diagonal)
-        self.signs = np.where(index < self.n, 1.0, -1.0)
+        self.is_row = index >= self.n
 
     @cached_property
     def lower(self) -> Triangle:
@@ -86,7 +86,7 @@ class Assembly:
     def dominant_values(self, triangle: Triangle) -> np.ndarray:
         """Values on which no order of elimination breaks down, for work on the pattern alone."""
         values = np.ones(len(triangle.places))
-        values[triangle.diagonal] = self.signs * np.bincount(self.whole.rows)
+        values[triangle.diagonal] = np.where(self.is_row, -1, 1) * np.bincount(self.whole.rows)
         return values
 
     def _triangle(self, kept: np.ndarray) -> Triangle:
