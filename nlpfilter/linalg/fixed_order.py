@@ -1,7 +1,7 @@
 """Sparse LDL' in an order chosen once, from the pattern alone.
 
-Without pivoting, a zero on the diagonal may come first. So small diagonal entries are raised, the
-factors belong to a nearby matrix, and refinement against the true one removes the difference.
+Without pivoting, a zero on the diagonal may come first. So negligible diagonal entries are raised,
+the factors belong to a nearby matrix, and refinement against the true one removes the difference.
 """
 
 from functools import partial
@@ -12,17 +12,32 @@ import numpy as np
 from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.linalg.assembly import Assembled, Assembly
 from nlpfilter.linalg.interface import Factorization, Path
-from nlpfilter.linalg.refinement import JointSystem, refine, solve_and_judge
+from nlpfilter.linalg.refinement import (
+    GOOD_ERROR,
+    MAX_DOUBT,
+    JointSystem,
+    Refined,
+    doubt,
+    probe_and_solve,
+    refine,
+)
 
 _PATH = np.int64(Path.FIXED_ORDER)
+
 _NEGLIGIBLE = 1e-13
 """A diagonal entry of the equilibrated matrix below this would be a hopeless pivot."""
 _VARIABLE_REGULARIZATION = 1e-9
 """What replaces it. Near the root of round-off, this errs as much as the growth that it allows."""
 _ROW_REGULARIZATIONS = np.array([1e-12, 1e-9])
-"""Most rows get a pivot from variables eliminated before them; then the lighter one saves solves."""
+"""Most rows get their pivot from variables that come before them; then the light one is better."""
 _STIFFENING = 4e-12
 """The other entries grow by this share, so that a semidefinite Hessian leaves no zero pivot."""
+
+_MAX_UNANSWERED = 0.1
+"""The most that may be left of the probe, whose part in any one direction is about 1."""
+_ROUGH_ERROR = 1e-5
+"""The goal of refinement for a large matrix whose factors have less doubt than this."""
+_LARGE = 500
 
 
 class Elimination(Protocol):
@@ -37,6 +52,8 @@ class Elimination(Protocol):
 class FixedFactor(NamedTuple):
     matrix: Assembled
     factors: Any
+    goal: Scalar
+    """The backward error at which refinement may stop."""
 
 
 class FixedOrder:
@@ -48,40 +65,48 @@ class FixedOrder:
 
     def factor(self, matrix: Assembled, rhs: Array) -> Factorization:
         """Try each regularization of the rows; when eager, the one that last worked comes first."""
-        engine, levels = self._engine, len(_ROW_REGULARIZATIONS)
+        engine, xp, levels = self._engine, self._engine.xp, len(_ROW_REGULARIZATIONS)
         unit = matrix.scales * matrix.scales
         negligible = abs(matrix.diagonal) < _NEGLIGIBLE * unit
-        kept = (1 + _STIFFENING) * matrix.diagonal
+        stiffened = (1 + _STIFFENING) * matrix.diagonal
 
         def attempt(tried: Scalar) -> tuple[Scalar, tuple[Scalar, Factorization], Flag]:
             level = (self._first_level + tried) % levels
-            rows = engine.xp.asarray(_ROW_REGULARIZATIONS)[level]
-            regularization = engine.xp.where(self._assembly.is_row, -rows, _VARIABLE_REGULARIZATION)
-            result = self._factor(
-                matrix, engine.xp.where(negligible, regularization * unit, kept), rhs
-            )
+            of_rows = xp.asarray(_ROW_REGULARIZATIONS)[level]
+            raised = xp.where(self._assembly.is_row, -of_rows, _VARIABLE_REGULARIZATION) * unit
+            result = self._factor(matrix, xp.where(negligible, raised, stiffened), rhs)
             return tried + 1, (level, result), ~result.singular | (tried + 1 == levels)
 
         level, result = engine.retry(attempt, 0)[1]
         if not (engine.traced or result.singular):
             self._first_level = level
-        return result._replace(factor=FixedFactor(matrix, result.factor))
+        return result._replace(factor=FixedFactor(matrix, *result.factor))
+
+    def solve(self, factor: FixedFactor, rhs: Array) -> Array:
+        system = self._system(factor.matrix, factor.factors)
+        return refine(self._engine, system, rhs, goal=factor.goal).solution
 
     def _factor(self, matrix: Assembled, diagonal: Array, rhs: Array) -> Factorization:
         engine, xp, assembly = self._engine, self._engine.xp, self._assembly
         factors, pivots = self._elimination.factor(matrix.values, diagonal)
         negative = xp.int64(xp.count_nonzero(pivots < 0))
         complete = negative + xp.count_nonzero(pivots > 0) == assembly.size
-        system, wanted = (
-            self._system(FixedFactor(matrix, factors)),
-            complete & (negative == assembly.m),
+
+        def assess(probe: Array, answer: Refined) -> tuple[Flag, Scalar]:
+            # Unstable factors can be far too stiff in a direction. Then the answer has nothing of
+            # that direction and raises no doubt, but the residual keeps the probe's part in it.
+            unanswered = answer.residual / matrix.scales
+            answered = engine.dot(unanswered, unanswered) < _MAX_UNANSWERED**2
+            uncertain = doubt(engine, probe, answer)
+            rough = assembly.size >= _LARGE and uncertain < _ROUGH_ERROR
+            sound = complete & answered & (uncertain < MAX_DOUBT)
+            return sound, engine.choose(rough, _ROUGH_ERROR, GOOD_ERROR)
+
+        system, wanted = self._system(matrix, factors), negative == assembly.m
+        solution, believed, goal = probe_and_solve(engine, system, rhs, wanted, assess)
+        return Factorization((factors, goal), negative, ~believed, solution, _PATH)
+
+    def _system(self, matrix: Assembled, factors: Any) -> JointSystem:
+        return self._assembly.system(
+            self._engine, matrix, partial(self._elimination.solve, factors)
         )
-        solution, believed = solve_and_judge(engine, system, rhs, wanted, stable=False)
-        return Factorization(factors, negative, ~(complete & believed), solution, _PATH)
-
-    def solve(self, factor: FixedFactor, rhs: Array) -> Array:
-        return refine(self._engine, self._system(factor), rhs).solution
-
-    def _system(self, factor: FixedFactor) -> JointSystem:
-        inverse_times = partial(self._elimination.solve, factor.factors)
-        return self._assembly.system(self._engine, factor.matrix, inverse_times)

@@ -17,7 +17,6 @@ ACCEPTABLE_ERROR = 1e-7
 MAX_SOLVES = 12
 MAX_DOUBT = 0.05
 """Factors of a singular matrix have a doubt near 1 or above."""
-_MAX_UNANSWERED = 0.1
 _FLOOR = 1e-4
 _TINY = 1e-300
 
@@ -61,8 +60,14 @@ def row_scales(magnitudes_times: Callable[[Array], Array], size: int) -> Array:
     return magnitudes_times(magnitudes_times(_ones(size)) ** -0.5)
 
 
-def refine(engine: Engine, system: AnySystem, rhs: Array, solves: Scalar = MAX_SOLVES) -> Refined:
-    """Solve, and correct by the residual until the backward error is good or stops falling.
+def refine(
+    engine: Engine,
+    system: AnySystem,
+    rhs: Array,
+    solves: Scalar = MAX_SOLVES,
+    goal: Scalar = GOOD_ERROR,
+) -> Refined:
+    """Solve, and correct by the residual until the backward error meets the goal or stalls.
 
     The error is taken row by row, so a row with a huge diagonal cannot hide the others.
     """
@@ -83,76 +88,80 @@ def refine(engine: Engine, system: AnySystem, rhs: Array, solves: Scalar = MAX_S
         new = measure(last.solution + inverse_times(last.residual), last.solves_left - 1)
         # An error near 1 can come from one such row, and says nothing about progress.
         falling = (new.error < 0.7 * last.error) | (new.solves_left > solves - 4)
-        best = engine.choose(new.error > engine.larger(last.error, GOOD_ERROR), last, new)
+        best = engine.choose(new.error > engine.larger(last.error, goal), last, new)
         kept = engine.choose(falling, new, best)
         return kept._replace(solves_left=engine.choose(falling, new.solves_left, 0))
 
     def done(now: Refined) -> Flag:
-        return (now.error <= GOOD_ERROR) | (now.solves_left <= 0) | (now.error != now.error)
+        return (now.error <= goal) | (now.solves_left <= 0) | (now.error != now.error)
 
     if engine.traced:
         # Starting from zero leaves one call site of the inverse to compile.
         zero = engine.xp.zeros_like(rhs)
         return engine.recur(correct, done, Refined(zero, rhs, zero, np.inf, solves))
     first = measure(inverse_times(rhs), solves - 1)
-    return first if first.error <= GOOD_ERROR else engine.recur(correct, done, first)
+    return first if first.error <= goal else engine.recur(correct, done, first)
 
 
 def solve_and_judge(
-    engine: Engine, system: AnySystem, rhs: Array, wanted: Flag, *, stable: bool = True
+    engine: Engine, system: AnySystem, rhs: Array, wanted: Flag
 ) -> tuple[Array, Flag]:
-    """Return the solution, refined if `wanted`, and whether the factors can be believed.
+    """Return the solution, refined if `wanted`, and whether the factors can be believed."""
 
-    One right-hand side may miss the directions in which the factors are wrong, so they are also
-    tried on a probe that has a part in every direction. Factors made without pivoting are not
-    `stable`, and face one more test.
+    def assess(probe: Array, answer: Refined) -> tuple[Flag, Scalar]:
+        return doubt(engine, probe, answer) < MAX_DOUBT, GOOD_ERROR
+
+    return probe_and_solve(engine, system, rhs, wanted, assess)[:2]
+
+
+def probe_and_solve(
+    engine: Engine,
+    system: AnySystem,
+    rhs: Array,
+    wanted: Flag,
+    assess: Callable[[Array, Refined], tuple[Flag, Scalar]],
+) -> tuple[Array, Flag, Scalar]:
+    """Return the solution, whether the factors can be believed, and the goal of refinement.
+
+    One right-hand side may miss the directions in which the factors are wrong, so they are first
+    tried on a probe that has a part in every direction. From the answer to that, `assess` tells
+    whether they are sound, and sets the goal.
     """
     probe = system.scales * _noise(len(rhs))
+    if not engine.traced:
+        response = system.inverse_times(probe)
+        product, terms = system.times_with_terms(response)
+        sound, goal = assess(probe, Refined(response, probe - product, terms, np.nan, 0))
+        if not (sound and wanted):
+            return np.zeros(len(rhs)), sound, goal
+        refined = refine(engine, system, rhs, MAX_SOLVES, goal)
+        return refined.solution, is_solved(refined.error, goal), goal
 
-    def is_sound(response: Array, residual: Array, terms: Array) -> Flag:
-        sound = _has_clear_curvature(engine, probe, response, residual, terms)
-        return sound if stable else sound & _answers_all_of_probe(engine, residual / system.scales)
+    # Two turns of a loop leave one call site of the refinement to compile.
+    def turn(index: Scalar, before: tuple[Array, Flag, Scalar]) -> tuple[Array, Flag, Scalar]:
+        _, sound, goal = before
+        probing = index == 0
+        solves = engine.choose(probing, 1, engine.choose(sound & wanted, MAX_SOLVES, 0))
+        answer = refine(engine, system, engine.choose(probing, probe, rhs), solves, goal)
+        solved = sound & ((solves == 0) | is_solved(answer.error, goal))
+        return answer.solution, *engine.choose(probing, assess(probe, answer), (solved, goal))
 
-    if engine.traced:
-        xp = engine.xp
-        both = lax.map(
-            lambda task: refine(engine, system, *task),
-            (xp.stack([probe, rhs]), xp.stack([1, xp.where(wanted, MAX_SOLVES, 0)])),
-        )
-        sound = is_sound(both.solution[0], both.residual[0], both.terms[0])
-        return both.solution[1], sound & (xp.logical_not(wanted) | is_solved(both.error[1]))
-    response = system.inverse_times(probe)
-    product, terms = system.times_with_terms(response)
-    sound = is_sound(response, probe - product, terms)
-    if not (sound and wanted):
-        return np.zeros(len(rhs)), sound
-    refined = refine(engine, system, rhs)
-    return refined.solution, is_solved(refined.error)
-
-
-def is_solved(error: Scalar) -> Flag:
-    return error <= ACCEPTABLE_ERROR
+    return lax.fori_loop(0, 2, turn, (engine.xp.zeros_like(rhs), np.True_, np.float64(GOOD_ERROR)))
 
 
-def _has_clear_curvature(
-    engine: Engine, probe: Array, response: Array, residual: Array, terms: Array
-) -> Flag:
-    """Whether the curvature along the response stands clear of its own uncertainty.
+def is_solved(error: Scalar, goal: Scalar = GOOD_ERROR) -> Flag:
+    return (error <= ACCEPTABLE_ERROR) | (error <= goal)
 
-    The response z leans towards the eigenvalues nearest zero. The factors give it the curvature
+
+def doubt(engine: Engine, probe: Array, answer: Refined) -> Scalar:
+    """The uncertainty of the curvature along the answer to the probe, over that curvature.
+
+    The answer z leans towards the eigenvalues nearest zero. The factors give it the curvature
     z'probe; the matrix differs from that by z'residual, and rounding its entries would move it by
     eps |z|'|K||z|. Scaling rows and columns changes none of the three.
     """
-    uncertainty = engine.dot(abs(response), abs(residual) + ROUND_OFF * terms)
-    return uncertainty < MAX_DOUBT * abs(engine.dot(response, probe))
-
-
-def _answers_all_of_probe(engine: Engine, scaled_residual: Array) -> Flag:
-    """Whether refinement would remove the probe's part, about 1, in every direction.
-
-    Unstable factors can be far too stiff in a direction, and then the response has nothing of it.
-    """
-    return engine.dot(scaled_residual, scaled_residual) < _MAX_UNANSWERED**2
+    uncertainty = engine.dot(abs(answer.solution), abs(answer.residual) + ROUND_OFF * answer.terms)
+    return uncertainty / abs(engine.dot(answer.solution, probe))
 
 
 @lru_cache(maxsize=16)
