@@ -94,7 +94,9 @@ class LimitedMemory:
         engine, xp = self._engine, self._engine.xp
         steps = xp.concatenate([memory.steps[1:], step[None]])
         changes = xp.concatenate([memory.estimate.added[1:], change[None]])
-        diagonal = xp.full(len(step), xp.clip(1 / engine.dot(step, step), *_SCALE_RANGE))
+        # The geometric mean of the two usual scales, s'y / s's and y'y / s'y.
+        scale = xp.sqrt(engine.dot(change, change) / engine.dot(step, step))
+        diagonal = xp.full(len(step), xp.clip(scale, *_SCALE_RANGE))
         order = np.arange(self._pairs)
 
         def update(state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
