@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nlpfilter.engine import Array, Engine
+from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.engine.traced import TRACED
-from nlpfilter.linalg import bunch_kaufman, lapack
+from nlpfilter.linalg import bunch_kaufman, constant_block, lapack
+from nlpfilter.linalg.constant_block import ConstantBlock, SplitFactors
 from nlpfilter.linalg.interface import Factorization, Kkt, Path
 from nlpfilter.linalg.kernel import call_host, kernel
 from nlpfilter.linalg.refinement import System, refine, row_scales, solve_and_judge
@@ -51,12 +52,15 @@ class DenseLayout:
         return self._xp.zeros((self.n, self.n))
 
 
-class _Factor(NamedTuple):
+class _Measured(NamedTuple):
     matrix: Array
     magnitudes: Array
     scales: Array
+
+
+class _Factor(NamedTuple):
+    measured: _Measured
     factors: Any
-    """Of the equilibrated matrix."""
 
 
 class DenseSolver:
@@ -68,10 +72,11 @@ class DenseSolver:
 
     def __init__(self, engine: Engine, n: int, m: int) -> None:
         self._traced, self._n, self._m = engine.traced, n, m
+        self._constant_block = ConstantBlock() if n + m >= constant_block.SMALLEST else None
 
     def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         if not self._traced:
-            return _factor_eager(matrix, rhs)
+            return self._factor_eager(matrix, rhs)
         if self._n + self._m <= _LARGEST_IN_KERNEL:
             return _factor_traced(matrix, rhs)
         return _factor_on_host(matrix, rhs)
@@ -83,28 +88,20 @@ class DenseSolver:
             return _solve_traced(factor, rhs)
         return call_host(_solve_eager, jax.ShapeDtypeStruct(rhs.shape, np.float64), factor, rhs)
 
-
-def _system(engine: Engine, factor: _Factor) -> System:
-    matrix, magnitudes, scales, factors = factor
-    solve = bunch_kaufman.solve if engine.traced else lapack.solve
-    return System(
-        matrix.dot, magnitudes.dot, lambda rhs: solve(factors, rhs / scales) / scales, scales
-    )
-
-
-def _factor_whole(engine: Engine, whole: Array, m: int, rhs: Array) -> Factorization:
-    magnitudes = abs(whole)
-    scales = row_scales(magnitudes.dot, len(whole))
-    scaled = whole / scales
-    scaled /= scales[:, None]
-    factors, negative = (bunch_kaufman if engine.traced else lapack).factor(scaled)
-    factor = _Factor(whole, magnitudes, scales, factors)
-    solution, believed = solve_and_judge(engine, _system(engine, factor), rhs, negative == m)
-    return Factorization(factor, engine.xp.int64(negative), ~believed, solution, _PATH)
+    @np.errstate(all="ignore")
+    def _factor_eager(self, matrix: Kkt, rhs: Array) -> Factorization:
+        measured = _measure(_assemble_eager(matrix))
+        shortcut = self._constant_block
+        if shortcut and (found := shortcut.factor(measured.matrix, measured.scales)):
+            result = _judge(EAGER, measured, *found, self._m, rhs)
+            if not result.singular:
+                return result
+            # The constant block may be singular where the whole matrix is not.
+            self._constant_block = None
+        return _factor_whole(EAGER, measured, self._m, rhs)
 
 
-@np.errstate(all="ignore")
-def _factor_eager(matrix: Kkt, rhs: Array) -> Factorization:
+def _assemble_eager(matrix: Kkt) -> Array:
     m, n = matrix.jacobian.shape
     whole = np.zeros((n + m, n + m))
     whole[:n, :n] = matrix.hessian
@@ -112,7 +109,37 @@ def _factor_eager(matrix: Kkt, rhs: Array) -> Factorization:
     whole[:n, n:] = matrix.jacobian.T
     diagonal = whole.ravel()[:: n + m + 1]
     diagonal += np.concatenate((matrix.diagonal, -matrix.row_diagonal))
-    return _factor_whole(EAGER, whole, m, rhs)
+    return whole
+
+
+def _measure(whole: Array) -> _Measured:
+    magnitudes = abs(whole)
+    return _Measured(whole, magnitudes, row_scales(magnitudes.dot, len(whole)))
+
+
+def _factor_whole(engine: Engine, measured: _Measured, m: int, rhs: Array) -> Factorization:
+    scaled = measured.matrix / measured.scales
+    scaled /= measured.scales[:, None]
+    factors, negative = (bunch_kaufman if engine.traced else lapack).factor(scaled)
+    return _judge(engine, measured, factors, negative, m, rhs)
+
+
+def _judge(
+    engine: Engine, measured: _Measured, factors: Any, negative: Scalar, m: int, rhs: Array
+) -> Factorization:
+    factor = _Factor(measured, factors)
+    solution, believed = solve_and_judge(engine, _system(engine, factor), rhs, negative == m)
+    return Factorization(factor, engine.xp.int64(negative), ~believed, solution, _PATH)
+
+
+def _system(engine: Engine, factor: _Factor) -> System:
+    (matrix, magnitudes, scales), factors = factor
+    if isinstance(factors, SplitFactors):
+        return System(matrix.dot, magnitudes.dot, factors.solve, scales)
+    solve = bunch_kaufman.solve if engine.traced else lapack.solve
+    return System(
+        matrix.dot, magnitudes.dot, lambda rhs: solve(factors, rhs / scales) / scales, scales
+    )
 
 
 @np.errstate(all="ignore")
@@ -126,7 +153,7 @@ def _factor_traced(matrix: Kkt, rhs: Array) -> Factorization:
     whole = jnp.block([[matrix.hessian, matrix.jacobian.T], [matrix.jacobian, jnp.zeros((m, m))]])
     diagonal = jnp.concatenate([matrix.diagonal, -matrix.row_diagonal])
     whole = jnp.where(jnp.eye(n + m, dtype=bool), whole + diagonal, whole)
-    return _factor_whole(TRACED, whole, m, rhs)
+    return _factor_whole(TRACED, _measure(whole), m, rhs)
 
 
 @kernel
@@ -140,5 +167,9 @@ def _factor_on_host(matrix: Kkt, rhs: Array) -> Factorization:
     vector = jax.ShapeDtypeStruct((size,), np.float64)
     count, flag = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.bool_)
     factors = lapack.Factors(square, jax.ShapeDtypeStruct((size,), np.int32))
-    results = Factorization(_Factor(square, square, vector, factors), count, flag, vector, count)
-    return call_host(_factor_eager, results, matrix, rhs)
+    factor = _Factor(_Measured(square, square, vector), factors)
+
+    def on_host(matrix: Kkt, rhs: Array) -> Factorization:
+        return _factor_whole(EAGER, _measure(_assemble_eager(matrix)), len(matrix.jacobian), rhs)
+
+    return call_host(on_host, Factorization(factor, count, flag, vector, count), matrix, rhs)

@@ -17,7 +17,7 @@ class Schedule(NamedTuple):
     sources: np.ndarray
     """For each entry of each tile: its place in (values, diagonal, 0, 1)."""
     updates: tuple[np.ndarray, ...]
-    """Scalars: bundles of (target, left, right, pivot). Tiles: where rows start, and the targets."""
+    """Scalars: bundles of (target, left, right, pivot). Tiles: row starts, and the targets."""
     pivots: np.ndarray
     """Where each group's diagonal is among the entries."""
     substitutions: np.ndarray
