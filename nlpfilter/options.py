@@ -150,6 +150,9 @@ class Options:
     s_phi: float = _option(2.3, _ABOVE_ONE, "Switching condition: power of the slope.")
     obj_max_inc: float = _option(5.0, _POSITIVE, "Most decades that the objective may rise by.")
     alpha_red_factor: float = _option(0.5, _FRACTION, "Factor on a refused step.")
+    line_search_interpolation: bool = _option(
+        False, bool, "Shorten a refused step to the minimum of a parabola, by up to a tenth."
+    )
     alpha_min_frac: float = _option(0.05, _FRACTION, "Safety factor on the shortest step to try.")
     max_soc: int = _option(4, _NONNEGATIVE, "Most second-order corrections in one search.")
     kappa_soc: float = _option(0.99, _FRACTION, "Fall in violation that earns another correction.")

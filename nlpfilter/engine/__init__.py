@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
+import numpy as np
+
 # NumPy values on the eager engine and JAX tracers on the traced one. The names give the rank.
 Array: TypeAlias = Any
 Scalar: TypeAlias = Any
 Flag: TypeAlias = Any
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 class Cond(Protocol):
@@ -17,6 +20,15 @@ class Cond(Protocol):
 
 class Recur(Protocol):
     def __call__(self, step: Callable[[T], T], done: Callable[[T], Flag], state: T, /) -> T: ...
+
+
+class Retry(Protocol):
+    def __call__(self, attempt: Callable[[T], tuple[T, R, Flag]], seed: T, /) -> tuple[T, R]: ...
+
+
+def no(flag: Flag) -> Flag:
+    """Negation for Python's, NumPy's and JAX's flags alike; `~True` would be -2."""
+    return flag ^ np.True_
 
 
 class Engine(NamedTuple):
@@ -28,6 +40,8 @@ class Engine(NamedTuple):
     """Run one of two branches."""
     recur: Recur
     """Apply `step` until `done`: tail recursion in constant stack."""
+    retry: Retry
+    """Call `attempt(seed) -> (seed, result, finished)` until it has finished, and at least once."""
     choose: Callable[[Flag, Any, Any], Any]
     """One of two values that are both at hand."""
     larger: Callable[[Scalar, Scalar], Scalar]

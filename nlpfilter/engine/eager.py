@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nlpfilter.engine import Array, Engine, Flag, Scalar, T
+from nlpfilter.engine import Array, Engine, Flag, R, Scalar, T
 
 _ZERO = np.float64(0.0)
 _add = np.add.reduce
@@ -18,6 +18,13 @@ def _recur(step: Callable[[T], T], done: Callable[[T], Flag], state: T) -> T:
     while not done(state):
         state = step(state)
     return state
+
+
+def _retry(attempt: Callable[[T], tuple[T, R, Flag]], seed: T) -> tuple[T, R]:
+    while True:
+        seed, result, finished = attempt(seed)
+        if finished:
+            return seed, result
 
 
 def _largest(values: Array) -> Scalar:
@@ -45,6 +52,7 @@ EAGER = Engine(
     xp=np,
     cond=_cond,
     recur=_recur,
+    retry=_retry,
     choose=lambda flag, a, b: a if flag else b,
     larger=lambda a, b: a if a > b else b,
     smaller=lambda a, b: a if a < b else b,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from nlpfilter.engine import Engine, Flag, T
+from nlpfilter.engine import Engine, Flag, R, T
 
 
 def _is_known(flag: Flag) -> bool:
@@ -33,6 +33,20 @@ def _recur(step: Callable[[T], T], done: Callable[[T], Flag], state: T) -> T:
     )
 
 
+def _retry(attempt: Callable[[T], tuple[T, R, Flag]], seed: T) -> tuple[T, R]:
+    # The loop needs a result to start from. One trace gives both its shapes and the loop's body.
+    seed = _strong(seed)
+    body, shapes = jax.make_jaxpr(lambda seed: _strong(attempt(seed)), return_shape=True)(seed)
+
+    def once(now: tuple[T, R, Flag]) -> tuple[T, R, Flag]:
+        results = jax.core.eval_jaxpr(body.jaxpr, body.consts, *jax.tree.leaves(now[0]))
+        return jax.tree.structure(shapes).unflatten(results)
+
+    blank = jax.tree.map(lambda a: lax.full(a.shape, 0, a.dtype), shapes[1])
+    seed, result, _ = _recur(once, lambda now: now[2], (seed, blank, False))
+    return seed, result
+
+
 def _choose(flag: Flag, a: T, b: T) -> T:
     if _is_known(flag):
         return a if flag else b
@@ -46,6 +60,7 @@ TRACED = Engine(
     xp=jnp,
     cond=_cond,
     recur=_recur,
+    retry=_retry,
     choose=_choose,
     larger=lambda a, b: _choose(a > b, a, b),
     smaller=lambda a, b: _choose(a < b, a, b),

@@ -107,3 +107,12 @@ class Progress:
 
     def close(self) -> None:
         self._bar.close()
+
+
+def replay(result: Any) -> None:
+    """Print the table of a solve that has already ended."""
+    table = Table()
+    table.start(result.history.header)
+    for record in result.history:
+        table(record)
+    table.finish(result)

@@ -60,6 +60,8 @@ class Traits(NamedTuple):
     may_have_fixed: bool
     may_have_bounds: bool
     """Finite bounds on x."""
+    limits_move: bool = False
+    """Whether a limit depends on the parameters."""
     quadratic: bool = False
     """Whether the rows are known to be linear, and the objective at most quadratic."""
 

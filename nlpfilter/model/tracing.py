@@ -201,4 +201,5 @@ def _trace_limits(
         traits.may_have_inequalities or any(b.lower is not b.upper for b in moving_rows),
         traits.may_have_fixed or moving_bounds,
         traits.may_have_bounds or moving_bounds,
+        limits_move=True,
     )

@@ -1,0 +1,106 @@
+"""`solve` and `compile`: the one method, on the eager engine and on the traced one."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nlpfilter import calls
+from nlpfilter.compiled import Solver
+from nlpfilter.engine import Flag, Scalar
+from nlpfilter.engine.eager import EAGER
+from nlpfilter.journal.desk import Desk
+from nlpfilter.journal.record import Record
+from nlpfilter.method.answer import no_answer
+from nlpfilter.method.solve import minimize
+from nlpfilter.method.start import Setting
+from nlpfilter.method.state import RUNNING, Answer
+from nlpfilter.model.memo import memoized
+from nlpfilter.model.problem import Problem
+from nlpfilter.result import Origin, Result, header_of, make_result
+from nlpfilter.status import Status
+
+_PROBLEM_KEYWORDS = ("constraints", "lower", "upper", "bounds", "name", "sparsity")
+
+
+def solve(
+    problem: Any,
+    x0: Any = None,
+    *,
+    params: Any = None,
+    warm_start: Result | None = None,
+    journalist: Any = None,
+    **options: Any,
+) -> Result:
+    """Find a local minimum of a `Problem`, or of an objective given with `Problem`'s keywords.
+
+    `x0` and `params` replace the problem's own. `warm_start` is an earlier result to go on from.
+    `journalist` is called with a record of each iteration, and returns True to stop. The other
+    keywords are the fields of `Options`.
+    """
+    keywords = {name: options.pop(name) for name in _PROBLEM_KEYWORDS if name in options}
+    if callable(problem):
+        problem, x0, params = Problem(problem, x0, params=params, **keywords), None, None
+    elif keywords:
+        raise TypeError(f"{next(iter(keywords))} belongs to the Problem; give it when building one")
+    source = _source_of(problem)
+    settings = calls.options_for(source, options)
+    start, data = calls.read_start(source, x0), calls.read_params(source, params)
+    cold = warm_start is None
+    guess = calls.cold_guess(source, start) if cold else calls.warm_guess(source, warm_start)
+    if not all(isinstance(each, np.ndarray) for each in (start, guess.x, *data)):
+        raise TypeError("solve() cannot run inside jit, vmap or grad; use a solver from compile()")
+    model = calls.model_for(source, EAGER, settings, data)
+
+    with Desk(journalist, settings, header_of(problem, model.limits)) as desk:
+        model, values = memoized(model, desk.on_evaluation)
+        watcher = _Watcher(desk, settings.max_wall_time)
+        try:
+            with np.errstate(all="ignore"):
+                status, ledger = minimize(Setting(EAGER, settings, model, watcher), guess, start, ())
+            best = ledger.best
+        except KeyboardInterrupt:
+            inside = np.clip(guess.x, model.limits.lower, model.limits.upper)
+            status, best = Status.STOPPED, watcher.best or no_answer(EAGER, model, inside)
+        # The history shares the method's arrays, and the user may write to the result's.
+        best = best._replace(x=best.x.copy(), c=best.c.copy(), y=best.y.copy(), z=best.z.copy())
+        counts = Status(status), watcher.iteration, values.calls
+        result = make_result(Origin(problem, settings), best, counts, data, history=desk.history)
+        desk.finish(result)
+    return result
+
+
+def compile(problem: Problem, **options: Any) -> Solver:
+    """Compile a whole solve once, for fast re-solves and for use in `jit`, `vmap` and `grad`."""
+    if callable(problem):
+        raise TypeError("compile takes a Problem; build one with Problem(objective, x0, ...)")
+    return Solver(problem, calls.options_for(_source_of(problem), options))
+
+
+def _source_of(problem: Any) -> Any:
+    if not hasattr(problem, "_source"):
+        raise TypeError(
+            f"problem must be a Problem or an objective function, but is a {type(problem).__name__}"
+        )
+    return problem._source
+
+
+class _Watcher:
+    """The eager engine's observer. It holds the best point, so that Ctrl-C loses nothing."""
+
+    def __init__(self, desk: Desk, seconds: float) -> None:
+        self._desk, self._deadline = desk, time.monotonic() + seconds
+        self.best: Answer | None = None
+        self.iteration = 0
+
+    def __call__(
+        self, log: Any, best: Answer, is_new: Flag, record: Callable[[], Record]
+    ) -> tuple[Any, Scalar]:
+        self.best = best
+        if is_new:
+            news = record()
+            self.iteration = news.iteration
+            if self._desk(news):
+                return log, Status.STOPPED
+        return log, Status.MAX_TIME if time.monotonic() > self._deadline else RUNNING

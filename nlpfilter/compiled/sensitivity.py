@@ -1,0 +1,110 @@
+"""Derivatives of a solution with respect to the parameters, by the implicit function theorem.
+
+With the active bounds and rows held at their limits, x and y solve a square system
+F(x, y, p) = 0 whose matrix is the KKT matrix. So d(x, y) = -inverse(KKT) dF/dp dp.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from nlpfilter.compiled.batching import one_by_one
+from nlpfilter.engine import Array, Flag, Scalar
+from nlpfilter.engine.traced import TRACED
+from nlpfilter.linalg.interface import Kkt
+from nlpfilter.method.state import Answer
+from nlpfilter.options import Options
+
+_SHIFTS = np.array([0.0, 1e-10, 1e-8])
+"""Of the rows, in turn: active rows that depend on each other need one."""
+
+
+class _Active(NamedTuple):
+    pinned: Array
+    rows: Array
+
+
+class Sensitivity:
+    def __init__(self, source: Any, options: Options) -> None:
+        self._source = source
+        self._options = replace(options, hessian_approximation="exact")
+        self._solve = one_by_one(self._solve_kkt)
+        self._find_active = one_by_one(self._active_set)
+        self.tangent = jax.jit(self._tangent)
+
+    def _tangent(self, answer: Answer, solved: Flag, data: Any, change: Any) -> tuple[Array, ...]:
+        """The changes in x, f, c, y and z."""
+        held, held_data = lax.stop_gradient((answer, data))
+        active = self._find_active(held, held_data)
+        unknowns = jnp.concatenate([answer.x, answer.y])
+        conditions = lambda u, p: self._conditions(answer, active, u, p)
+        _, forcing = jax.jvp(lambda p: conditions(unknowns, p)[0], (data,), (change,))
+        step = lax.custom_linear_solve(
+            lambda du: jax.jvp(lambda u: conditions(u, data)[0], (unknowns,), (du,))[1],
+            -forcing,
+            lambda _, rhs: self._solve(held, active, held_data, rhs),
+            symmetric=True,
+        )
+        _, changes = jax.jvp(lambda u, p: conditions(u, p)[1], (unknowns, data), (step, change))
+        return tuple(each * jnp.where(solved, 1.0, np.nan) for each in changes)
+
+    def _conditions(
+        self, answer: Answer, active: _Active, unknowns: Array, data: Any
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """F, and x, f, c, y and z. Pinned variables and inactive rows keep trivial equations."""
+        limits, n = self._source.limits(TRACED, data), len(answer.x)
+        own_x, own_y = unknowns[:n], unknowns[n:]
+        bound = _held_limit(active.pinned, answer.z, limits.lower, limits.upper)
+        x = jnp.where(active.pinned, lax.stop_gradient(answer.x - bound) + bound, own_x)
+        y = jnp.where(active.rows, own_y, 0.0)
+
+        def lagrangian(x: Array) -> tuple[Scalar, tuple[Scalar, Array]]:
+            f, c = self._source.values(x, data)
+            return f + jnp.sum(y * c), (f, c)
+
+        gradient, (f, c) = jax.grad(lagrangian, has_aux=True)(x)
+        gap = c - _held_limit(active.rows, answer.y, limits.row_lower, limits.row_upper)
+        residual = jnp.concatenate(
+            [jnp.where(active.pinned, own_x, gradient), jnp.where(active.rows, gap, -own_y)]
+        )
+        return residual, (x, f, c, y, jnp.where(active.pinned, -gradient, 0.0))
+
+    def _active_set(self, answer: Answer, data: Any) -> _Active:
+        """A limit is active where its multiplier exceeds its distance, both scaled."""
+        model = self._source.model(TRACED, self._options, data)
+        limits, weight = model.limits, answer.objective_weight
+        norms = model.layout.row_norms(model.functions.gradients(answer.x)[1])
+
+        def holds(value: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
+            distance = jnp.where(multiplier > 0, upper - value, value - lower)
+            return (lower == upper) | (weight * abs(multiplier) > jnp.maximum(distance, 0.0))
+
+        return _Active(
+            holds(answer.x, answer.z, limits.lower, limits.upper),
+            holds(answer.c, answer.y * norms**2, limits.row_lower, limits.row_upper),
+        )
+
+    def _solve_kkt(self, answer: Answer, active: _Active, data: Any, rhs: Array) -> Array:
+        """NaN where the solution is not isolated, and so has no derivative."""
+        model = self._source.model(TRACED, self._options, data)
+        layout, free = model.layout, ~active.pinned
+        hessian = model.functions.hessian(answer.x, 1.0, jnp.where(active.rows, answer.y, 0.0))
+        jacobian = layout.scale_rows(model.functions.gradients(answer.x)[1], 1.0 * active.rows)
+        hessian, jacobian = layout.keep_variables(hessian, free), layout.keep_columns(jacobian, free)
+
+        def attempt(index: Scalar) -> tuple[Scalar, Array, Flag]:
+            rows = jnp.where(active.rows, jnp.asarray(_SHIFTS)[index], 1.0)
+            found = model.solver.factor(Kkt(hessian, 1.0 * active.pinned, jacobian, rows), rhs)
+            sound = (found.negative == layout.m) & ~found.singular
+            solution = jnp.where(sound, found.solution, np.nan)
+            return index + 1, solution, sound | (index + 1 == len(_SHIFTS))
+
+        return TRACED.retry(attempt, 0)[1]
+
+
+def _held_limit(active: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
+    return jnp.where(active, jnp.where(multiplier > 0, upper, lower), 0.0)

@@ -1,0 +1,68 @@
+"""The tests that a trial point must pass, against the point that the search started from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlpfilter.method.knobs import X
+from nlpfilter.engine import Flag, Scalar, no
+from nlpfilter.method.barrier import barrier_objective
+from nlpfilter.method.filter import acceptable
+from nlpfilter.method.state import Filter, Method, Point
+
+ROUND_OFF = 10 * float(np.finfo(np.float64).eps)
+
+
+class Reference(NamedTuple):
+    mu: Scalar
+    theta: Scalar
+    phi: Scalar
+    slope: Scalar
+    switching_step: Scalar
+    """Beyond this step, the promised fall in phi outweighs the violation."""
+
+
+class Judgement(NamedTuple):
+    accepted: Flag
+    by_objective: Flag
+    """The step is one that the filter need not remember."""
+    only_filter_objects: Flag
+    finite: Flag
+
+
+def reference_at(method: Method, point: Point, mu: Scalar, slope: Scalar) -> Reference:
+    options = method.options
+    switching = options.delta * point.theta**options.s_theta / abs(slope) ** options.s_phi
+    switching = method.engine.choose(slope < 0, switching, np.inf)
+    return Reference(mu, point.theta, barrier_objective(point, mu), slope, switching)
+
+
+def judge(
+    method: Method, filter: Filter, reference: Reference, point: Point, step: Scalar
+) -> Judgement:
+    engine, options = method.engine, method.options
+    theta, phi = point.theta, barrier_objective(point, reference.mu)
+    rise = phi - reference.phi - ROUND_OFF * abs(reference.phi)
+
+    switching = step > reference.switching_step
+    armijo = rise <= options.eta_phi * step * reference.slope
+    improves = (theta < (1 - options.gamma_theta) * reference.theta) | (
+        rise <= -options.gamma_phi * reference.theta
+    )
+    sufficient = engine.choose(
+        switching & (reference.theta <= filter.small_theta), armijo, improves
+    )
+    finite = abs(phi) + theta < np.inf
+    tame = rise <= 10**options.obj_max_inc * engine.larger(abs(reference.phi), 10.0)
+    good, allowed = finite & tame & sufficient, acceptable(filter, theta, phi)
+    return Judgement(good & allowed, switching & armijo, good & no(allowed), finite)
+
+
+def shortest_step(method: Method, filter: Filter, reference: Reference) -> Scalar:
+    """Below this step, the linear models promise too little to pass any test."""
+    engine, options = method.engine, method.options
+    theta, slope = reference.theta, reference.slope
+    by_phi = engine.choose(slope < 0, options.gamma_phi * theta / abs(slope), np.inf)
+    by_switch = engine.choose(theta <= filter.small_theta, reference.switching_step, np.inf)
+    step = engine.smaller(engine.smaller(by_phi, by_switch), options.gamma_theta)
+    return options.alpha_min_frac * step

@@ -1,0 +1,80 @@
+"""The barrier problem: minimize objective + mu * barrier, subject to a zero residual."""
+
+from nlpfilter.method.knobs import X
+from nlpfilter.engine import Array, Scalar
+from nlpfilter.method.state import Iterate, Method, Point
+
+
+def evaluate(method: Method, v: Array) -> Point:
+    """Round-off may carry a step onto a bound, so v is first held strictly inside."""
+    xp, form = method.engine.xp, method.form
+    if form.has_bounds:
+        v = xp.minimum(xp.maximum(v, form.box.lower), form.box.upper)
+    return point_at(method, v, *method.model.functions.values(v[: method.model.layout.n]))
+
+
+def point_at(method: Method, v: Array, f: Scalar, c: Array) -> Point:
+    engine, form = method.engine, method.form
+    xp, box = engine.xp, form.box
+    residual = form.row_weights * c - form.target
+    for sign, block in form.blocks:
+        residual = residual + v[block] if sign > 0 else residual - v[block]
+    if form.absorbs is not None:
+        taken = xp.minimum(xp.maximum(residual, form.absorbs[0]), form.absorbs[1])
+        last = form.blocks[-1][1]
+        v, residual = xp.concatenate([v[: last.start], v[last] + taken]), residual - taken
+
+    objective, distance, barrier = form.objective_weight * f, box.offset, 0.0
+    if form.has_bounds:
+        distance = box.side * v + box.offset
+        damping = method.options.kappa_d * engine.dot(box.lone, distance)
+        barrier = damping - engine.total(xp.log(distance))
+    if (penalty := form.penalty) is not None:
+        objective = objective + engine.dot(penalty.linear + 0.5 * penalty.quadratic * v, v)
+        barrier = barrier + 0.5 * engine.dot(penalty.proximity, (v - penalty.anchor) ** 2)
+    return Point(v, f, c, residual, distance, objective, barrier, engine.norm1(residual))
+
+
+def barrier_objective(point: Point, mu: Scalar) -> Scalar:
+    return point.objective + mu * point.barrier
+
+
+def barrier_force(method: Method, point: Point, mu: Scalar, aim: Array) -> Array:
+    """The gradient of mu * barrier, if each product z * distance aims at mu."""
+    box, penalty = method.form.box, method.form.penalty
+    push = box.side * (mu * method.options.kappa_d * box.lone - aim / point.distance)
+    force = push[0] + push[1]
+    if penalty is not None:
+        force = force + mu * penalty.proximity * (point.v - penalty.anchor)
+    return force
+
+
+def barrier_slope(method: Method, iterate: Iterate, mu: Scalar, step: Array) -> Scalar:
+    """The barrier objective's derivative along a step."""
+    gradient = iterate.gradient
+    if method.form.has_bounds:
+        gradient = gradient + barrier_force(method, iterate.point, mu, mu)
+    return method.engine.dot(gradient, step)
+
+
+def mean_complementarity(method: Method, distance: Array, z: Array) -> Scalar:
+    return method.engine.dot(distance, z) / method.engine.larger(method.form.box.count, 1.0)
+
+
+def boundary_fraction(method: Method, mu: Scalar) -> Scalar:
+    return method.engine.larger(method.options.tau_min, 1.0 - mu)
+
+
+def longest_primal_step(method: Method, point: Point, step: Array, fraction: Scalar) -> Scalar:
+    """The longest step, up to 1, that covers at most this fraction of the way to any bound."""
+    if not method.form.has_bounds:
+        return 1.0
+    return _longest(method, method.form.box.side * step / point.distance, fraction)
+
+
+def longest_dual_step(method: Method, z: Array, step: Array, fraction: Scalar) -> Scalar:
+    return _longest(method, step / (z + 1e-300), fraction)
+
+
+def _longest(method: Method, relative_change: Array, fraction: Scalar) -> Scalar:
+    return fraction / method.engine.larger(fraction, method.engine.largest(-relative_change))

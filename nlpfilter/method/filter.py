@@ -1,0 +1,54 @@
+"""The filter: pairs of violation and barrier objective that no later point may be worse than."""
+
+import numpy as np
+
+from nlpfilter.method.knobs import X
+from nlpfilter.engine import Flag, Scalar, no
+from nlpfilter.method.state import Filter, Method
+
+
+def empty_filter(method: Method, theta: Scalar) -> Filter:
+    options, scale = method.options, method.engine.larger(theta, 1.0)
+    return Filter(
+        entries=np.full((options.filter_size, 2), np.inf),
+        ceiling=options.theta_max_fact * scale,
+        small_theta=options.theta_min_fact * scale,
+        obstructions=0,
+        resets=0,
+    )
+
+
+def acceptable(filter: Filter, theta: Scalar, phi: Scalar) -> Flag:
+    entries = filter.entries
+    return (theta <= filter.ceiling) & no(((theta > entries[:, 0]) & (phi > entries[:, 1])).any())
+
+
+def augment(method: Method, filter: Filter, theta: Scalar, phi: Scalar) -> Filter:
+    """Add a point, with its margins. A full filter gives up its most infeasible entry."""
+    xp, options = method.engine.xp, method.options
+    corner = xp.array([(1 - options.gamma_theta) * theta, phi - options.gamma_phi * theta])
+    dominated = (filter.entries >= corner).all(axis=1, keepdims=True)
+    entries = xp.where(dominated, np.inf, filter.entries)
+    slot = np.arange(options.filter_size)[:, None] == entries[:, 0].argmax()
+    return filter._replace(entries=xp.where(slot, corner, entries))
+
+
+def cleared(method: Method, filter: Filter, when: Flag) -> Filter:
+    empty = np.full((method.options.filter_size, 2), np.inf)
+    return filter._replace(entries=method.engine.choose(when, empty, filter.entries))
+
+
+def relieved(method: Method, filter: Filter, obstructed: Flag, by_ceiling: Flag) -> Filter:
+    """Clear a filter, or raise its ceiling, when it alone keeps cutting steps short."""
+    engine, options = method.engine, method.options
+    obstructions = engine.choose(obstructed, filter.obstructions + 1, 0)
+    due = (obstructions >= options.filter_reset_trigger) & (
+        filter.resets < options.max_filter_resets
+    )
+    return Filter(
+        entries=cleared(method, filter, due).entries,
+        ceiling=filter.ceiling * engine.choose(due & by_ceiling, options.theta_max_growth, 1.0),
+        small_theta=filter.small_theta,
+        obstructions=engine.choose(due, 0, obstructions),
+        resets=engine.choose(due, filter.resets + 1, filter.resets),
+    )

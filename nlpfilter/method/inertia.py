@@ -1,0 +1,70 @@
+"""Inertia correction: shift the Newton matrix until its step leads downhill."""
+
+from typing import Any, NamedTuple
+
+from nlpfilter.method.knobs import X
+from nlpfilter.engine import Array, Flag, Scalar, no
+from nlpfilter.method import newton
+from nlpfilter.method.newton import Direction, System
+from nlpfilter.method.state import Iterate, Method, Shifts
+
+NO_SHIFTS = Shifts(hessian=0.0, rows=0.0, last_hessian=0.0, row_streak=0)
+_RETEST_ROWS_EVERY = 10
+
+
+class Corrected(NamedTuple):
+    system: System
+    direction: Direction
+    shifts: Shifts
+    path: Scalar
+    sound: Flag
+
+
+def factor_with_correct_inertia(
+    method: Method, iterate: Iterate, hessian: Any, mu: Scalar, before: Shifts, rhs: Direction
+) -> Corrected:
+    """With exactly m negative eigenvalues, the Hessian is positive along the constraints."""
+    engine, options, m = method.engine, method.options, method.model.layout.m
+    diagonal: Array = newton.barrier_diagonal(method, iterate, mu)
+    jacobian = newton.scaled_jacobian(method, iterate)
+    row_shift = options.jacobian_regularization_value * mu**options.jacobian_regularization_exponent
+    # Elastic variables give every row a pivot of its own.
+    rows_may_depend = m > 0 and not method.restoring
+
+    def attempt(shifts: tuple[Scalar, Scalar]) -> tuple[tuple[Scalar, Scalar], Corrected, Flag]:
+        shift, rows = shifts
+        system, direction, found = newton.factor(
+            method, hessian, diagonal + shift, jacobian, rows, rhs
+        )
+        sound = (found.negative == m) & no(found.singular)
+        used = Shifts(
+            hessian=shift,
+            rows=rows,
+            last_hessian=engine.choose(sound & (shift > 0), shift, before.last_hessian),
+            row_streak=engine.choose(rows > 0, before.row_streak + 1, 0),
+        )
+        dependent = rows_may_depend and found.singular | (found.negative < m)
+        following = engine.choose(
+            dependent & (rows < row_shift),
+            (shift, row_shift),
+            (_next_shift(method, shift, before.last_hessian), rows),
+        )
+        hopeless = following[0] > options.max_hessian_perturbation
+        return following, Corrected(system, direction, used, found.path, sound), sound | hopeless
+
+    known_dependent = (before.row_streak >= options.degeneracy_iter) & (
+        before.row_streak % _RETEST_ROWS_EVERY != 0
+    )
+    return engine.retry(attempt, (0.0, engine.choose(known_dependent, row_shift, 0.0)))[1]
+
+
+def _next_shift(method: Method, shift: Scalar, last: Scalar) -> Scalar:
+    engine, options = method.engine, method.options
+    first = engine.choose(
+        last == 0,
+        options.first_hessian_perturbation,
+        engine.larger(options.min_hessian_perturbation, options.perturb_dec_fact * last),
+    )
+    far_off = (last == 0) | (shift > 1e5 * last)
+    growth = engine.choose(far_off, options.perturb_inc_fact_first, options.perturb_inc_fact)
+    return engine.choose(shift == 0, first, growth * shift)

@@ -1,0 +1,129 @@
+"""The backtracking filter line search."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlpfilter.method.knobs import X
+from nlpfilter.engine import Array, Flag, Scalar, no
+from nlpfilter.method import barrier, correction
+from nlpfilter.method.acceptance import ROUND_OFF, Judgement, Reference, judge, shortest_step
+from nlpfilter.method.direction import Course
+from nlpfilter.method.newton import Direction
+from nlpfilter.method.state import Method, Point, State
+
+
+class Candidate(NamedTuple):
+    point: Point
+    direction: Direction
+    step: Scalar
+    judgement: Judgement
+    corrections: Scalar
+
+
+class _Plan(NamedTuple):
+    """What to try next."""
+
+    step: Scalar
+    correct: Flag
+    residual: Array
+    last_theta: Scalar
+    trials: Scalar
+    corrections: Scalar
+    obstructed: Flag
+    by_ceiling: Flag
+    kept: Candidate
+
+
+class Search(NamedTuple):
+    candidate: Candidate
+    """The accepted trial, or else the first."""
+    trials: Scalar
+    shortened: Flag
+    obstructed: Flag
+    """Only the filter objected to the last refused trial."""
+    by_ceiling: Flag
+
+
+def line_search(
+    method: Method, state: State, course: Course, reference: Reference, one_trial: Flag
+) -> Search:
+    engine, start, filter = method.engine, state.iterate.point, state.filter
+    fraction = barrier.boundary_fraction(method, reference.mu)
+    longest = barrier.longest_primal_step(method, start, course.direction.v, fraction)
+    longest = engine.smaller(longest, state.longest_step)
+    shortest = engine.larger(shortest_step(method, filter, reference), course.negligible_step)
+    may_correct = method.model.layout.m > 0 and method.options.max_soc > 0
+
+    def correct(plan: _Plan) -> tuple[Direction, Scalar]:
+        direction = correction.corrected_direction(method, course.system, course.rhs, plan.residual)
+        return direction, barrier.longest_primal_step(method, start, direction.v, fraction)
+
+    def attempt(plan: _Plan) -> tuple[_Plan, None, Flag]:
+        direction, step = engine.cond(
+            may_correct and plan.correct,
+            lambda: correct(plan),
+            lambda: (course.direction, plan.step),
+        )
+        point = barrier.evaluate(method, start.v + step * direction.v)
+        judgement = judge(method, filter, reference, point, plan.step)
+        candidate = Candidate(point, direction, step, judgement, plan.corrections)
+        kept = engine.choose(judgement.accepted | (plan.trials == 0), candidate, plan.kept)
+        done = judgement.accepted | (one_trial & judgement.finite)
+        following = engine.cond(
+            done,
+            lambda: plan._replace(trials=plan.trials + 1),
+            lambda: _after_refusal(method, state, reference, plan, candidate, may_correct),
+        )
+        return following._replace(kept=kept), None, done | no(following.step >= shortest)
+
+    unjudged = Judgement(np.False_, np.False_, np.False_, np.False_)
+    nothing = Candidate(start, course.direction, longest, unjudged, 0)
+    first = _Plan(
+        longest, np.False_, start.residual, start.theta, 0, 0, np.False_, np.False_, nothing
+    )
+    end, _ = engine.retry(attempt, first)
+    return Search(end.kept, end.trials, end.step < longest, end.obstructed, end.by_ceiling)
+
+
+def _after_refusal(
+    method: Method,
+    state: State,
+    reference: Reference,
+    plan: _Plan,
+    refused: Candidate,
+    may_correct: bool,
+) -> _Plan:
+    engine, point = method.engine, refused.point
+    correct = (
+        may_correct
+        and refused.judgement.finite
+        & correction.deserves_correction(
+            method, point, plan.last_theta, plan.trials, plan.corrections
+        )
+        & (state.longest_step == 1)
+    )
+    shorter = _shorter_step(method, reference, plan.step, point)
+    return _Plan(
+        step=engine.choose(correct, plan.step, shorter),
+        correct=correct,
+        residual=correction.corrected_residual(plan.residual, refused.step, point),
+        last_theta=point.theta,
+        trials=plan.trials + 1,
+        corrections=engine.choose(correct, plan.corrections + 1, 0),
+        obstructed=refused.judgement.only_filter_objects,
+        by_ceiling=point.theta > state.filter.ceiling,
+        kept=plan.kept,
+    )
+
+
+def _shorter_step(method: Method, reference: Reference, step: Scalar, refused: Point) -> Scalar:
+    """A fixed share of the step, or the minimum of the parabola through what is known of phi."""
+    engine, options = method.engine, method.options
+    if not options.line_search_interpolation:
+        return options.alpha_red_factor * step
+    promised = step * reference.slope
+    excess = barrier.barrier_objective(refused, reference.mu) - reference.phi - promised
+    share = engine.smaller(engine.larger(-promised / (2 * excess), 0.1), options.alpha_red_factor)
+    curved = (step > reference.switching_step) & (excess > ROUND_OFF * abs(reference.phi))
+    return step * engine.choose(curved, share, options.alpha_red_factor)

@@ -1,0 +1,149 @@
+"""Restoration: when no step is acceptable, lower the violation until the filter accepts a point.
+
+The inequality phase goes first, then the equality phase. A minimum of their l1 violation need not
+be one of the squared violation, so a least-squares phase has the last word on infeasibility.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlpfilter.method.knobs import X
+from nlpfilter.engine import Flag, Scalar, no
+from nlpfilter.journal.record import Phase
+from nlpfilter.method import watchdog
+from nlpfilter.method.answer import answer_at, is_better, promised_error, row_excess
+from nlpfilter.method.barrier import barrier_objective, point_at
+from nlpfilter.method.driver import drive, first_state
+from nlpfilter.method.elastic import elastic_problem
+from nlpfilter.method.filter import acceptable, augment, cleared
+from nlpfilter.method.optimality import iterate_at
+from nlpfilter.method.state import (
+    BLOCKED,
+    RESTORED,
+    RUNNING,
+    Answer,
+    Filter,
+    Grade,
+    Iterate,
+    Ledger,
+    Method,
+    Point,
+    State,
+    Streaks,
+)
+from nlpfilter.status import Status
+
+_L1_TOLERANCE = 1e-4
+"""The l1 phases need no accurate minimum, since another phase follows."""
+_STALLED_MINIMUM = 1e-3
+"""The error up to which a least-squares phase that can go no further is at its minimum."""
+_OVERDETERMINED_REDUCTION = 1e-3
+
+
+class _Stage(NamedTuple):
+    phase: Scalar
+    iterate: Iterate
+    """In the outer form."""
+    ledger: Ledger
+    outcome: Scalar
+
+
+def is_overdetermined(method: Method) -> Flag:
+    limits, total = method.model.limits, method.engine.total
+    return total(limits.row_lower == limits.row_upper) > total(limits.lower < limits.upper)
+
+
+def restore(method: Method, state: State) -> State:
+    """The outer state at a restored point and `RUNNING`, or with the reason why there is none."""
+    engine, options, point, mu = method.engine, method.options, state.iterate.point, state.barrier.mu
+    filter = augment(method, state.filter, point.theta, barrier_objective(point, mu))
+    overdetermined = is_overdetermined(method)
+    goal = point.theta * engine.choose(
+        overdetermined, _OVERDETERMINED_REDUCTION, options.required_infeasibility_reduction
+    )
+
+    phase = engine.choose(_misses_inequalities(method, point), Phase.INEQUALITY, Phase.EQUALITY)
+    phase = engine.choose(options.inequality_restoration, phase, Phase.EQUALITY)
+    phase = engine.choose(overdetermined, Phase.LEAST_SQUARES, phase)
+    last = Phase.LEAST_SQUARES if options.equality_restoration else Phase.INEQUALITY
+    end = engine.recur(
+        lambda stage: _run_phase(method, stage, filter, mu, goal),
+        lambda stage: (stage.outcome != BLOCKED) | (stage.phase > last),
+        _Stage(phase, state.iterate, state.ledger, BLOCKED),
+    )
+
+    # A feasible point that the filter refuses is still the place to go on from.
+    _, violation = row_excess(engine, method.model, end.iterate.point.c)
+    feasible = (violation <= promised_error(options)) & (end.iterate.point.theta < 0.9 * point.theta)
+    forced = (end.outcome == BLOCKED) & feasible
+    outcome = engine.choose(end.outcome == BLOCKED, Status.STALLED, end.outcome)
+    return state._replace(
+        iterate=end.iterate,
+        filter=cleared(method, filter, forced),
+        watchdog=watchdog.asleep(end.iterate),
+        streaks=Streaks(acceptable=0, soft=0, tiny=0),
+        longest_step=1.0,
+        ledger=end.ledger,
+        outcome=engine.choose((end.outcome == RESTORED) | forced, RUNNING, outcome),
+    )
+
+
+def _run_phase(outer: Method, stage: _Stage, filter: Filter, mu: Scalar, goal: Scalar) -> _Stage:
+    engine, options = outer.engine, outer.options
+    inner, start, inner_mu = elastic_problem(outer, stage.iterate, mu, stage.phase)
+    squares = stage.phase == Phase.LEAST_SQUARES
+    tolerance = engine.choose(squares, options.tol, _L1_TOLERANCE)
+
+    def verdict(state: State) -> tuple[Answer, Scalar, Flag]:
+        iterate = state.iterate
+        point = _outer_point(outer, iterate)
+        restored = (point.theta <= goal) & acceptable(
+            filter, point.theta, barrier_objective(point, mu)
+        )
+        close = iterate.errors.total <= engine.larger(tolerance, options.acceptable_tol)
+        converged = (iterate.errors.total <= tolerance) | (close & (state.streaks.acceptable >= 5))
+        converged &= state.barrier.mu <= inner.mu_floor * tolerance / (options.tol * options.mu_min_fact)
+        converged |= (stage.phase == Phase.INEQUALITY) & no(_misses_inequalities(outer, point))
+        outcome = engine.choose(restored, RESTORED, engine.choose(converged, BLOCKED, RUNNING))
+        return answer_at(inner, iterate, mu), outcome, close
+
+    end = drive(inner, first_state(inner, start, inner_mu, np.True_, stage.ledger), verdict)
+
+    answer, ledger = answer_at(inner, end.iterate, mu), end.ledger
+    least = (
+        squares
+        & (end.outcome == BLOCKED)
+        & (end.iterate.errors.total <= _STALLED_MINIMUM)
+        & (answer.grade == Grade.INFEASIBLE)
+    )
+    answer = answer._replace(grade=Grade.LEAST_VIOLATION)
+    best = engine.choose(least & is_better(answer, ledger.best), answer, ledger.best)
+
+    point = _outer_point(outer, end.iterate)
+    z = outer.form.box.present * engine.xp.minimum(
+        mu / point.distance, options.bound_mult_reset_threshold
+    )
+    reached = iterate_at(outer, point, end.iterate.gradients, 0 * start.y, z)
+    # The inequality phase ignores the equalities, and may leave matters worse.
+    worse = (stage.phase == Phase.INEQUALITY) & (point.theta > stage.iterate.point.theta)
+    return _Stage(
+        phase=stage.phase + 1,
+        iterate=engine.choose(worse, stage.iterate, reached),
+        ledger=ledger._replace(best=best),
+        outcome=engine.choose(least, Status.INFEASIBLE, end.outcome),
+    )
+
+
+def _outer_point(outer: Method, inner: Iterate) -> Point:
+    point = inner.point
+    return point_at(outer, point.v[: len(outer.form.box.free)], point.f, point.c)
+
+
+def _misses_inequalities(method: Method, point: Point) -> Flag:
+    if not method.model.traits.may_have_inequalities:
+        return np.False_
+    limits = method.model.limits
+    excess, _ = row_excess(method.engine, method.model, point.c)
+    worst = method.engine.largest(excess * (limits.row_lower < limits.row_upper))
+    return worst > promised_error(method.options)

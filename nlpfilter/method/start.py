@@ -1,0 +1,128 @@
+"""The first iterate: pushed inside the bounds when cold, and recentred when warm."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlpfilter.method.knobs import X
+from nlpfilter.engine import Array, Engine, Flag, Scalar, no
+from nlpfilter.journal.record import Phase
+from nlpfilter.method import newton
+from nlpfilter.method.answer import PROMISED_ERROR, no_answer, user_errors
+from nlpfilter.method.barrier import point_at
+from nlpfilter.method.newton import Direction
+from nlpfilter.method.optimality import dual_residual, iterate_at
+from nlpfilter.method.state import Iterate, Method, Observer, Sample
+from nlpfilter.model.form import Box, gradient_scaling, main_form, make_box
+from nlpfilter.model.standard import Model
+from nlpfilter.options import Options
+
+_UNDISTURBED = 1e-2
+"""A warm start is first tried this far below its own mu, which moves next to nothing."""
+
+
+class Guess(NamedTuple):
+    """Where to start, in the user's units. A cold start uses x alone."""
+
+    x: Array
+    y: Array
+    z: Array
+    mu: Scalar
+    objective_weight: Scalar
+    warm: Flag
+
+
+class Setting(NamedTuple):
+    """What stays fixed during a whole solve."""
+
+    engine: Engine
+    options: Options
+    model: Model
+    observe: Observer
+
+
+def begin(
+    setting: Setting, guess: Guess, scaled: Flag, widening: Scalar
+) -> tuple[Method, Iterate, Scalar, Scalar]:
+    """The main phase's method, first iterate and first mu, and the evaluations that it took."""
+    engine, options, model, _ = setting
+    xp = engine.xp
+    sample, mu, evaluations = _first_sample(setting, guess)
+    weight, row_weights = gradient_scaling(engine, options, model, sample.gradients)
+    weight = engine.choose(guess.warm, engine.smaller(weight, guess.objective_weight), weight)
+    row_weights = engine.choose(scaled, row_weights, xp.ones(model.layout.m))
+    form = main_form(engine, model, weight, row_weights, widening)
+    floor = min(options.tol, PROMISED_ERROR)
+    floor = options.mu_min_fact * engine.smaller(floor, min(PROMISED_ERROR, options.compl_inf_tol) * weight)
+    method = Method(*setting, form, Phase.MAIN, floor)
+
+    y = engine.choose(guess.warm, weight, 0.0) * guess.y / row_weights * (form.row_weights > 0)
+    v, net = sample.x, weight * guess.z
+    if form.blocks:
+        net = xp.concatenate([net, y])
+        v = xp.concatenate([v, form.row_weights * sample.c - form.target])
+        slacks = _inside(setting, form.box, v, net, mu, guess.warm)[model.layout.n :]
+        v = xp.concatenate([sample.x, slacks])
+    point = point_at(method, v, sample.f, sample.c)
+    z = form.box.present * engine.cond(
+        guess.warm,
+        lambda: xp.maximum(-form.box.side * net, mu / xp.maximum(point.distance, mu**0.5)),
+        lambda: xp.minimum(options.bound_mult_init_val, X("zcap", 1e3) / point.distance),
+    )
+    mu = engine.choose(guess.warm, engine.larger(mu, floor), np.float64(options.mu_init))
+    return method, iterate_at(method, point, sample.gradients, y, z), mu, evaluations
+
+
+def with_estimated_multipliers(method: Method, iterate: Iterate) -> Iterate:
+    """The y that leaves the least dual residual, unless it is too large to be believed."""
+    engine, layout = method.engine, method.model.layout
+    rhs = Direction(-dual_residual(method, iterate.stationarity, iterate.z), 0 * iterate.y)
+    _, change, found = newton.factor(
+        method,
+        layout.zero_hessian(),
+        engine.xp.ones(len(rhs.v)),
+        newton.scaled_jacobian(method, iterate),
+        X("lsreg", 1e-10),
+        rhs,
+    )
+    y = iterate.y + change.y
+    believable = (engine.norm(y) <= method.options.constr_mult_init_max) & no(found.singular)
+    y = engine.choose(believable & (found.negative == layout.m), y, iterate.y)
+    return iterate_at(method, iterate.point, iterate.gradients, y, iterate.z)
+
+
+def _first_sample(setting: Setting, guess: Guess) -> tuple[Sample, Scalar, Scalar]:
+    """A warm start that is no longer optimal is recentred, at a mu that suits its error."""
+    engine, options, model, _ = setting
+    box = make_box(engine, model.limits.lower, model.limits.upper)
+
+    def attempt(now: tuple[Scalar, Scalar]) -> tuple[tuple[Scalar, Scalar], Sample, Flag]:
+        mu, count = now
+        x = _inside(setting, box, guess.x, guess.objective_weight * guess.z, mu, guess.warm)
+        sample = Sample(x, *model.functions.values(x), model.functions.gradients(x))
+
+        def error() -> Scalar:
+            answer = no_answer(engine, model, x)._replace(c=sample.c, y=guess.y, z=guess.z)
+            return user_errors(engine, model, answer, sample.gradients).relative
+
+        stale = engine.cond(guess.warm & (count == 0), error, lambda: 0.0)
+        recentre = stale > PROMISED_ERROR
+        wanted = engine.larger(options.warm_start_mu_factor * engine.smaller(stale, 1.0), guess.mu)
+        return (engine.choose(recentre, wanted, mu), count + 1), sample, no(recentre)
+
+    (mu, count), sample = engine.retry(attempt, (_UNDISTURBED * guess.mu, 0))
+    return sample, mu, count
+
+
+def _inside(setting: Setting, box: Box, v: Array, net: Array, mu: Scalar, warm: Flag) -> Array:
+    """Move v away from its bounds: by a fixed share, or as far as its multipliers say."""
+    engine, options = setting.engine, setting.options
+    xp = engine.xp
+    room = engine.cond(
+        warm,
+        lambda: mu / xp.maximum(-box.side * net, mu**0.5),
+        lambda: options.bound_push * xp.maximum(abs(box.offset), 1.0),
+    )
+    width = box.upper - box.lower
+    room = box.present * xp.minimum(room, options.bound_frac * width)
+    return xp.minimum(xp.maximum(v, box.lower + room[0]), box.upper - room[1])

@@ -1,0 +1,154 @@
+"""One iteration, of any phase."""
+
+import numpy as np
+
+from nlpfilter.method.knobs import X
+from nlpfilter.engine import Array, Flag, Scalar, no
+from nlpfilter.journal.record import Move
+from nlpfilter.method import barrier, watchdog
+from nlpfilter.method.acceptance import Reference
+from nlpfilter.method.barrier_update import distrusted, update_barrier
+from nlpfilter.method.direction import Course, newton_direction
+from nlpfilter.method.filter import augment, relieved
+from nlpfilter.method.linesearch import Candidate, Search, line_search
+from nlpfilter.method.newton import multiplier_step
+from nlpfilter.method.optimality import barrier_error, iterate_at
+from nlpfilter.method.state import BLOCKED, Iterate, Method, State, Stride, Trial
+
+_NO_MOVE = -1
+_TINY_STEPS_AT_FLOOR = 3
+
+
+def step(method: Method, state: State) -> State:
+    """Take one iteration: lower the barrier, find a direction, search along it."""
+    state = update_barrier(method, state)
+    state, course = newton_direction(method, state)
+    return method.engine.cond(
+        course.sound,
+        lambda: _follow(method, state, course),
+        lambda: state._replace(outcome=BLOCKED),
+    )
+
+
+def _follow(method: Method, state: State, course: Course) -> State:
+    engine, iterate, mu = method.engine, state.iterate, state.barrier.mu
+    guard = watchdog.anchored(method, state.watchdog, iterate, course.slope)
+    trusting = watchdog.is_trusting(method, guard)
+    tiny = (course.negligible_step >= 1) & (iterate.point.theta <= state.filter.small_theta)
+    reference = watchdog.reference(method, guard, iterate, mu, course.slope)
+    search = line_search(method, state, course, reference, one_trial=trusting | tiny)
+
+    judgement = search.candidate.judgement
+    guard, returning = watchdog.after_search(
+        method, guard, judgement.accepted, judgement.finite, search.shortened
+    )
+    move = _kind_of_move(method, state, search, trusting, tiny)
+    trial, dual_step = _with_multipliers(method, iterate, course, search.candidate, mu)
+    trial = engine.choose(returning, guard.anchor, trial)
+    candidate = search.candidate
+    stride = Stride(
+        move, engine.norm(candidate.direction.v), candidate.step, dual_step, search.trials,
+        candidate.corrections, course.path,
+    )  # fmt: skip
+    ledger = state.ledger._replace(evaluations=state.ledger.evaluations + search.trials)
+    state = state._replace(watchdog=guard, ledger=ledger)
+
+    gradients = engine.cond(
+        move == _NO_MOVE,
+        lambda: iterate.gradients,
+        lambda: method.model.functions.gradients(trial.point.v[: method.model.layout.n]),
+    )
+    reached = iterate_at(method, trial.point, gradients, trial.y, trial.z)
+    defined = reached.errors.total < np.inf
+    useful = engine.cond(
+        move == Move.SOFT, lambda: _lowers_error(method, iterate, reached, mu), lambda: move >= 0
+    )
+    return engine.cond(
+        defined & useful,
+        lambda: _advance(method, state, reached, stride, reference, search),
+        lambda: _stay(method, state, stride, undefined=judgement.accepted),
+    )
+
+
+def _kind_of_move(
+    method: Method, state: State, search: Search, trusting: Flag, tiny: Flag
+) -> Scalar:
+    choose, judgement = method.engine.choose, search.candidate.judgement
+    may_go_soft = (state.streaks.soft < method.options.max_soft_resto_iters) & no(state.barrier.free)
+    move = choose(judgement.finite & may_go_soft, Move.SOFT, _NO_MOVE)
+    move = choose(trusting, Move.WATCHDOG, move)
+    move = choose(judgement.accepted, choose(judgement.by_objective, Move.OBJECTIVE, Move.FILTER), move)
+    return choose(tiny & judgement.finite & no(trusting), Move.TINY, move)
+
+
+def _with_multipliers(
+    method: Method, iterate: Iterate, course: Course, candidate: Candidate, mu: Scalar
+) -> tuple[Trial, Scalar]:
+    """y takes the primal step, and z the longest that keeps it positive."""
+    y = iterate.y + candidate.step * candidate.direction.y
+    if not method.form.has_bounds:
+        return Trial(candidate.point, y, iterate.z), candidate.step
+    change = multiplier_step(method, iterate, course.aim, candidate.direction.v)
+    fraction = barrier.boundary_fraction(method, mu)
+    dual_step = barrier.longest_dual_step(method, iterate.z, change, fraction)
+    z = _safeguarded(method, iterate.z + dual_step * change, candidate.point.distance, mu)
+    return Trial(candidate.point, y, z), dual_step
+
+
+def _safeguarded(method: Method, z: Array, distance: Array, mu: Scalar) -> Array:
+    """Keep z within a wide factor of its value on the central path."""
+    xp, factor = method.engine.xp, method.options.kappa_sigma
+    central = method.form.box.present / distance
+    return xp.minimum(xp.maximum(z, mu / factor * central), method.engine.larger(mu, 1.0) * factor * central)
+
+
+def _lowers_error(method: Method, before: Iterate, after: Iterate, mu: Scalar) -> Flag:
+    factor = method.options.soft_resto_pderror_reduction_factor
+    return barrier_error(method, after, mu) <= factor * barrier_error(method, before, mu)
+
+
+def _advance(
+    method: Method,
+    state: State,
+    reached: Iterate,
+    stride: Stride,
+    reference: Reference,
+    search: Search,
+) -> State:
+    engine, move, streaks = method.engine, stride.move, state.streaks
+    filter = engine.cond(
+        move == Move.FILTER,
+        lambda: augment(method, state.filter, reference.theta, reference.phi),
+        lambda: state.filter,
+    )
+    streaks = streaks._replace(
+        soft=engine.choose(move == Move.SOFT, streaks.soft + 1, 0),
+        tiny=engine.choose(move == Move.TINY, streaks.tiny + 1, 0),
+    )
+    exhausted = (streaks.tiny > _TINY_STEPS_AT_FLOOR) & (state.barrier.mu <= method.mu_floor)
+    return state._replace(
+        iterate=reached,
+        filter=relieved(method, filter, search.obstructed, search.by_ceiling),
+        streaks=streaks,
+        longest_step=1.0,
+        last_error=state.iterate.errors.total,
+        stride=stride,
+        ledger=state.ledger._replace(iteration=state.ledger.iteration + 1),
+        outcome=engine.choose(exhausted, BLOCKED, state.outcome),
+    )
+
+
+def _stay(method: Method, state: State, stride: Stride, undefined: Flag) -> State:
+    """Try again short of undefined derivatives, or with a monotone mu. Otherwise give up."""
+    engine = method.engine
+    # A kink or a root of zero is undefined at one point alone, so the first retreat is slight.
+    share = engine.choose(state.longest_step == 1, 0.99, method.options.alpha_red_factor)
+    shorter = share * stride.primal
+    may_shorten = undefined & (shorter > method.options.gamma_theta)
+    monotone = distrusted(method, state.iterate, state.barrier)
+    return state._replace(
+        barrier=engine.choose(may_shorten, state.barrier, monotone),
+        watchdog=state.watchdog._replace(short_steps=0, trusted_steps=0),
+        longest_step=engine.choose(may_shorten, shorter, state.longest_step),
+        outcome=engine.choose(may_shorten | state.barrier.free, state.outcome, BLOCKED),
+    )

@@ -1,0 +1,143 @@
+"""The form that the method iterates on: scaled, with slacks, and with equality rows alone.
+
+    minimize    objective_weight * f(x) + penalty(v)
+    subject to  row_weights * c(x) + sum of sign * v[block] = target,   v within a box
+
+The vector v holds x and then blocks of m auxiliary variables: slacks, and in a restoration phase
+elastic variables too. A fixed variable stays in v, and is masked.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlpfilter.engine import Array, Engine, Scalar
+from nlpfilter.model.standard import Model
+from nlpfilter.options import Options
+
+_CLEARANCE = 2 * float(np.finfo(np.float64).eps)
+_SMALLEST_DISTANCE = 1e-100
+
+
+class Box(NamedTuple):
+    """Bounds on v. Arrays with two rows hold the lower bounds' entries, then the upper ones'."""
+
+    lower: Array
+    upper: Array
+    """The outermost points that are still strictly inside."""
+    free: Array
+    side: Array
+    """+1 for a lower bound, -1 for an upper one, 0 for none."""
+    offset: Array
+    """side * v + offset is the distance to each bound, and 1 where there is none."""
+    present: Array
+    count: Scalar
+    lone: Array
+    """1 at a bound that is its variable's only one."""
+
+
+class Penalty(NamedTuple):
+    """linear . v + quadratic . v^2 / 2, and mu * proximity . (v - anchor)^2 / 2."""
+
+    linear: Array
+    quadratic: Array
+    proximity: Array
+    anchor: Array
+
+
+class Form(NamedTuple):
+    objective_weight: Scalar
+    row_weights: Array
+    target: Array
+    blocks: tuple[tuple[float, slice], ...]
+    """The sign and place of each block. The last sign is -1."""
+    box: Box
+    absorbs: tuple[Array, Array] | None
+    """The range of residuals that the last block takes up after each step."""
+    penalty: Penalty | None
+    has_bounds: bool
+    has_fixed: bool
+
+
+def make_box(engine: Engine, lower: Array, upper: Array) -> Box:
+    xp = engine.xp
+    limits = xp.stack([lower, upper])
+    # A range of a few units in the last place has no inside to speak of.
+    clearance = xp.where(xp.isfinite(limits), _CLEARANCE * abs(limits) + _SMALLEST_DISTANCE, 0.0)
+    inner_lower, inner_upper = lower + clearance[0], upper - clearance[1]
+    free = inner_lower < inner_upper
+    present = xp.isfinite(limits) & free
+    side = present * np.array([[1.0], [-1.0]])
+    return Box(
+        lower=xp.where(free, inner_lower, lower),
+        upper=xp.where(free, inner_upper, lower),
+        free=free,
+        side=side,
+        offset=xp.where(present, -side * limits, 1.0),
+        present=abs(side),
+        count=engine.total(abs(side)),
+        lone=side * (side[0] + side[1]),
+    )
+
+
+def auxiliary_blocks(model: Model, *signs: float) -> tuple[tuple[float, slice], ...]:
+    n, m = model.layout.n, model.layout.m
+    return tuple((sign, slice(n + i * m, n + (i + 1) * m)) for i, sign in enumerate(signs))
+
+
+def gradient_scaling(
+    engine: Engine, options: Options, model: Model, gradients: tuple[Array, Array]
+) -> tuple[Scalar, Array]:
+    """Weights for f and the rows that bring each gradient down to a moderate size."""
+    xp, layout = engine.xp, model.layout
+    if options.nlp_scaling_method == "none":
+        return np.float64(1.0), xp.ones(layout.m)
+    gradient, jacobian = gradients
+    if model.traits.may_have_fixed:
+        free = model.limits.lower < model.limits.upper
+        gradient, jacobian = xp.where(free, gradient, 0.0), layout.keep_columns(jacobian, free)
+
+    def weight(size: Array) -> Array:
+        most = options.nlp_scaling_max_gradient
+        return xp.maximum(most / xp.fmax(size, most), options.nlp_scaling_min_value)
+
+    return weight(engine.norm(gradient)), weight(layout.row_norms(jacobian))
+
+
+def slack_limits(
+    engine: Engine, model: Model, row_weights: Array, widening: Scalar
+) -> tuple[Array, Array]:
+    """An inequality's slack has the row's limits. An equality's is fixed at zero."""
+    low, high = model.limits.row_lower, model.limits.row_upper
+    ranged = low < high
+    return (
+        engine.xp.where(ranged, row_weights * (low - widening), 0.0),
+        engine.xp.where(ranged, row_weights * (high + widening), 0.0),
+    )
+
+
+def main_form(
+    engine: Engine, model: Model, objective_weight: Scalar, row_weights: Array, widening: Scalar
+) -> Form:
+    xp, traits = engine.xp, model.traits
+    lower, upper, row_lower, row_upper = model.limits
+    if not traits.may_have_inequalities:
+        box = make_box(engine, lower, upper)
+        return Form(
+            objective_weight, row_weights, row_weights * row_lower, (), box, None, None,
+            traits.may_have_bounds, traits.may_have_fixed,
+        )  # fmt: skip
+    low, high = slack_limits(engine, model, row_weights, widening)
+    unlimited_below, unlimited_above = low == -np.inf, high == np.inf
+    return Form(
+        objective_weight=objective_weight,
+        row_weights=xp.where(unlimited_below & unlimited_above, 0.0, row_weights),
+        target=xp.where(row_lower == row_upper, row_weights * row_lower, 0.0),
+        blocks=auxiliary_blocks(model, -1.0),
+        box=make_box(engine, xp.concatenate([lower, low]), xp.concatenate([upper, high])),
+        # Moving a slack away from its only bound lowers both the violation and the barrier.
+        absorbs=(xp.where(unlimited_below, -np.inf, 0.0), xp.where(unlimited_above, np.inf, 0.0)),
+        penalty=None,
+        has_bounds=True,
+        has_fixed=True,
+    )

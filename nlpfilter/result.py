@@ -1,0 +1,214 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from nlpfilter import messages, summary
+from nlpfilter.engine import Array, Scalar
+from nlpfilter.engine.eager import EAGER
+from nlpfilter.journal import tape
+from nlpfilter.journal.history import Header, History
+from nlpfilter.method.state import Answer
+from nlpfilter.model.standard import Limits
+from nlpfilter.model.trees import Shape, is_traced, join
+from nlpfilter.options import Options
+from nlpfilter.status import Status
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a result came from. JAX compares this, so the options do not count."""
+
+    problem: Any
+    options: Options = field(compare=False)
+
+
+@dataclass(frozen=True)
+class _Outline:
+    """Stands in for the problem in a pickled result, since functions do not pickle."""
+
+    name: str | None
+    variables: Shape
+    rows: Shape
+
+    @property
+    def _source(self) -> "_Outline":
+        return self
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The best point found, in the user's units. A pytree.
+
+    At a solution, grad f + J' multipliers + bound_multipliers = 0.
+    """
+
+    x: Any
+    fun: Scalar
+    status: Any
+    """A `Status`; an integer array under `jit` or in a batch."""
+    nit: Scalar
+    """Iterations, with those of restoration phases and restarts."""
+    nfev: Scalar
+    violation: Scalar
+    """The largest amount by which a row misses its limits."""
+    multipliers: tuple[Array, ...]
+    bound_multipliers: Any
+    constraint_values: tuple[Array, ...]
+    mu: Scalar
+    """The last barrier parameter, which a warm start takes up."""
+    params: Any
+    _objective_weight: Scalar
+    _tape: Any
+    _origin: Origin
+    _history: History | None = None
+
+    @property
+    def success(self) -> Any:
+        return self.status == Status.SOLVED
+
+    @property
+    def problem(self) -> Any:
+        return self._origin.problem
+
+    @cached_property
+    def derivatives(self) -> str:
+        """Where the derivatives came from."""
+        return self.problem._source.derivatives(self._origin.options)
+
+    @cached_property
+    def message(self) -> Any:
+        """What happened and what to try. For a batch, a list with one for each member."""
+        self._require_numbers("message")
+        if np.ndim(self.fun):
+            return [self._member(i).message for i in range(len(self.fun))]
+        return messages.explain(self, self._origin.options, self._data())
+
+    @cached_property
+    def history(self) -> Any:
+        """One record for each iteration. A compiled solver needs `history=True`, or gives None."""
+        if self._tape is None:
+            return self._history
+        self._require_numbers("history")
+        if np.ndim(self.fun):
+            return [self._member(i).history for i in range(len(self.fun))]
+        history = tape.read(self._tape, header_of(self.problem, self.limits))
+        history.status = Status(int(self.status))
+        return history
+
+    @cached_property
+    def limits(self) -> Limits:
+        """The flat bounds and row limits that were in force."""
+        return self.problem._source.limits(EAGER, self._data())
+
+    def shift(self) -> "Result":
+        """This result one stage later, to warm-start the next step of a receding horizon."""
+        source = self.problem._source
+        if not hasattr(source, "shift"):
+            raise TypeError(
+                "only the result of a StageProblem has stages to shift; for another problem, "
+                "move x and the multipliers yourself with dataclasses.replace"
+            )
+        x, y, z = source.shift(*map(flat, (self.x, self.multipliers, self.bound_multipliers)))
+        variables = source.variables
+        return replace(
+            self,
+            x=variables.unflatten(x),
+            multipliers=source.rows.unflatten(y),
+            bound_multipliers=variables.unflatten(z),
+        )
+
+    def _data(self) -> tuple[np.ndarray, ...]:
+        return tuple(map(np.asarray, jax.tree.leaves(self.params)))
+
+    def _member(self, index: int) -> "Result":
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+
+    def _require_numbers(self, name: str) -> None:
+        if is_traced(self):
+            raise TypeError(f"a result has no {name} inside jit or vmap; return it and ask outside")
+
+    def __getstate__(self) -> dict[str, Any]:
+        known = ["derivatives", "message", "history", *([] if np.ndim(self.fun) else ["limits"])]
+        source = self.problem._source
+        origin = Origin(_Outline(self.problem.name, source.variables, source.rows), Options())
+        return vars(self) | {name: getattr(self, name) for name in known} | {"_origin": origin}
+
+    def __copy__(self) -> "Result":
+        return replace(self)
+
+    def __deepcopy__(self, _memo: Any) -> "Result":
+        copied = jax.tree.map(lambda leaf: leaf.copy() if hasattr(leaf, "copy") else leaf, self)
+        return replace(copied, _history=self._history)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
+
+
+_LEAVES = (
+    *("x", "fun", "status", "nit", "nfev", "violation", "multipliers", "bound_multipliers"),
+    *("constraint_values", "mu", "params", "_objective_weight", "_tape"),
+)
+
+
+def _flatten(result: Result) -> tuple[list[tuple[Any, Any]], Origin]:
+    # Plain integers would be weakly typed, and make jit and scan trace again.
+    firm = lambda leaf: np.int64(leaf) if isinstance(leaf, int) else leaf
+    keyed = [(jax.tree_util.GetAttrKey(name), firm(getattr(result, name))) for name in _LEAVES]
+    return keyed, result._origin
+
+
+def _unflatten(origin: Origin, leaves: Any) -> Result:
+    fields = dict(zip(_LEAVES, leaves, strict=True))
+    status = fields["status"]
+    is_number = isinstance(status, np.integer | jax.Array) and not is_traced(status)
+    if is_number and status.shape == () and status.dtype == np.int64:
+        fields["status"] = _STATUSES.get(int(status), status)
+    return Result(**fields, _origin=origin)
+
+
+_STATUSES = {int(status): status for status in Status}
+jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
+
+
+def flat(tree: Any) -> Array:
+    return join([np.asarray(a) if np.isscalar(a) else a for a in jax.tree.leaves(tree)])
+
+
+def header_of(problem: Any, limits: Limits | None) -> Header:
+    return Header(problem.name, problem._source.variables, problem._source.rows, limits)
+
+
+def make_result(
+    origin: Origin,
+    answer: Answer,
+    counts: tuple[Scalar, Scalar, Scalar],
+    data: tuple[Array, ...],
+    tape: Any = None,
+    history: History | None = None,
+) -> Result:
+    """`counts` holds the status, the iterations and the evaluations."""
+    source = origin.problem._source
+    variables, rows, parameters = source.variables, source.rows, source.parameters
+    return Result(
+        variables.unflatten(answer.x),
+        answer.f,
+        *counts,
+        violation=answer.violation,
+        multipliers=rows.unflatten(answer.y),
+        bound_multipliers=variables.unflatten(answer.z),
+        constraint_values=rows.unflatten(answer.c),
+        mu=answer.mu,
+        params=None if parameters is None else parameters.structure.unflatten(data),
+        _objective_weight=answer.objective_weight,
+        _tape=tape,
+        _origin=origin,
+        _history=history,
+    )
