@@ -187,8 +187,7 @@ class CallbackSource:
         exact = self._is_exact(options)
         if exact not in self._analyses:
             self._analyses[exact] = selection.analyse(jacobian.pattern, hessian.pattern)
-        path = "auto" if choice == "sparse" else choice
-        return selection.sparse_solver(engine, self._analyses[exact], path)
+        return selection.sparse_solver(engine, self._analyses[exact], choice)
 
     def _is_exact(self, options: Options) -> bool:
         return self.problem.hessian is not None and options.hessian_approximation == "exact"
