@@ -37,7 +37,7 @@ def problem(does="nothing", tag=0):
         if does == "raise":
             raise KeyError("no such thing")
         if does == "dawdle":
-            time.sleep(0.6)
+            time.sleep(0.7)
         hoard = np.ones(2**27) if does == "hoard" else None
         while does in ("hang", "hoard") or (does == "wait" and not (HERE / "go").exists()):
             time.sleep(0.01)
@@ -86,17 +86,17 @@ def run_here(problem, solver="nlpfilter", **settings):
     return row
 
 
-def test_each_kind_of_trouble_costs_one_row(trouble, tmp_path):
-    kinds = ["raise", "dawdle", "crash", "hang", "nothing"]
-    settings = {"jobs": 1, "time_limit": 0.5, "out": tmp_path / "rows"}
+def test_an_exception_or_a_crash_costs_one_row(trouble, tmp_path):
+    kinds = ["raise", "crash", "nothing"]
+    settings = {"jobs": 1, "out": tmp_path / "rows"}
     rows = bench(map(trouble, kinds), **settings)
-    assert [row.status for row in rows[:4]] == ["ERROR", "MAX_TIME", "CRASHED", "TIMEOUT"]
-    assert [row.verified for row in rows] == [False] * 4 + [True]
+    assert [row.status for row in rows] == ["ERROR", "CRASHED", "SOLVED"]
+    assert [row.verified for row in rows] == [False, False, True]
     assert "no such thing" in rows[0].message
-    assert "while solving" in rows[2].message
-    assert [(row.n, row.m) for row in rows] == [(2, 0)] * 5
+    assert "while solving" in rows[1].message
+    assert [(row.n, row.m) for row in rows] == [(2, 0)] * 3
     pids = [pid for _, pid in starts(tmp_path)]
-    assert pids[0] == pids[1] == pids[2] != pids[3] != pids[4]
+    assert pids[0] == pids[1] != pids[2]
     assert all(map(has_ended, pids))
 
     assert bench(map(trouble, kinds), **settings) == rows == load_rows(tmp_path / "rows")
@@ -105,6 +105,13 @@ def test_each_kind_of_trouble_costs_one_row(trouble, tmp_path):
         bench(trouble("nothing"), options={"tol": 1e-6}, **settings)
     header = json.loads((tmp_path / "rows").read_text().splitlines()[0])
     assert header["versions"]["numpy"] == np.__version__
+
+
+@pytest.mark.slow
+def test_a_slow_solve_stops_itself_and_a_hung_one_is_ended(trouble, tmp_path):
+    rows = bench([trouble("hang"), trouble("dawdle")], jobs=1, time_limit=2)
+    assert [row.status for row in rows] == ["TIMEOUT", "MAX_TIME"]
+    assert all(has_ended(pid) for _, pid in starts(tmp_path))
 
 
 @pytest.mark.slow

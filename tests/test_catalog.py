@@ -19,7 +19,7 @@ def test_parameters_follow_the_name_or_come_as_keywords(tmp_path):
     assert catalog.size(f"{file}:n=3") == (6, 0)
     assert catalog.find(file, n=2).x0.size == 4
     assert catalog.spelling("hs71") == "HS71"
-    assert catalog.spelling("Masses:N=5", M=2) == "masses:M=2:N=5"
+    assert catalog.spelling("Masses:steps=5", masses=2) == "masses:masses=2:steps=5"
 
 
 def test_a_bundled_name_wins_over_a_folder(tmp_path, monkeypatch):

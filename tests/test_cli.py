@@ -98,7 +98,7 @@ def test_a_listing_serves_as_names_and_bench_leaves_no_file(run, tmp_path):
         ("solve HS71 -o toll=1", "did you mean 'tol'"),
         ("solve HS71 -o tol", "expected KEY=VALUE"),
         ("solve HS71 -p N=3", "HS71 has no parameter 'N'"),
-        ("solve masses -p size=3", "masses has no parameter 'size'; it has M"),
+        ("solve masses -p size=3", "masses has no parameter 'size'; it has masses, steps"),
         ("bench cutset", "did you mean the set cutest"),
         ("bench hs --class ZZ", "no problem is selected"),
         ("bench hs --n 1-5", "LEAST:MOST"),

@@ -1,4 +1,4 @@
-"""Problems by name: HS71, masses:M=6, cutest:DTOC3:N=50, s2mpj:DTOC3, model.py or a QP folder."""
+"""Problems by name: HS71, cutest:DTOC3:N=50, s2mpj:DTOC3, model.py or a QP folder."""
 
 import difflib
 import importlib
