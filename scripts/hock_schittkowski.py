@@ -7,6 +7,7 @@ process for every problem, so each first solve is cold. Every answer is verified
 import argparse
 import csv
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from hs_bench import targets
@@ -25,15 +26,17 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("names", nargs="*", type=str.upper, help="problems such as HS71; all by default")
     add("--every", type=int, default=1, metavar="N", help="take every Nth problem")
+    add("--compile-every", type=int, default=1, metavar="N", help="compile every Nth of those")
+    add("--jobs", type=int, default=1, help="problems at once: for counts, not for times")
     add("--solvers", nargs="+", choices=SIDES, default=list(SIDES))
     add("--limited-memory", action="store_true", help="BFGS in place of the Hessian, on all sides")
-    add("--time-limit", type=float, default=60, help="seconds for one solver on one problem")
+    add("--time-limit", type=float, default=120, help="seconds for one solver on one problem")
     add("--csv", type=Path, help="write the rows here too, after each problem")
     arguments = parser.parse_args(argv)
     if unknown := [name for name in arguments.names if name not in problems.names("hs")]:
         parser.error(f"not in the Hock-Schittkowski set: {', '.join(unknown)}")
-    if arguments.every < 1:
-        parser.error("--every must be at least 1")
+    if min(arguments.every, arguments.compile_every, arguments.jobs) < 1:
+        parser.error("--every, --compile-every and --jobs must be at least 1")
     return arguments
 
 
@@ -57,21 +60,37 @@ def write_csv(runs: dict[str, targets.Runs], path: Path) -> None:
                 writer.writerow([name, side, *(getattr(run, column) for column in COLUMNS)])
 
 
+def solve_and_verify(name: str, sides: list[str], arguments: argparse.Namespace) -> dict[str, Run]:
+    options = {"hessian_approximation": "limited-memory"} if arguments.limited_memory else {}
+    callbacks, runs = as_callbacks(problems.load(name)), {}
+    for side in sides:
+        run = measure_apart(name, side, options, arguments.time_limit)
+        claimed = run.status in ("SOLVED", "ACCEPTABLE")
+        runs[side] = run._replace(verified=claimed and verify(callbacks, *run.point).verified)
+    return runs
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = parse_arguments(argv)
-    options = {"hessian_approximation": "limited-memory"} if arguments.limited_memory else {}
+    names = (arguments.names or problems.names("hs"))[:: arguments.every]
+    compiled = names[:: arguments.compile_every]
     runs: dict[str, targets.Runs] = {side: {} for side in arguments.solvers}
-    for name in (arguments.names or problems.names("hs"))[:: arguments.every]:
-        callbacks = as_callbacks(problems.load(name))
-        for side in runs:
-            run = measure_apart(name, side, options, arguments.time_limit)
-            if run.status in ("SOLVED", "ACCEPTABLE"):
-                run = run._replace(verified=verify(callbacks, *run.point).verified)
-            print(f"{name:<7}{side:<8}{describe(run)}", flush=True)
-            runs[side][name] = run
-        if arguments.csv:
-            write_csv(runs, arguments.csv)
+
+    def measure(name: str) -> dict[str, Run]:
+        sides = [side for side in runs if side != "traced" or name in compiled]
+        return solve_and_verify(name, sides, arguments)
+
+    # The threads only wait for processes.
+    with ThreadPoolExecutor(arguments.jobs) as threads:
+        for name, measured in zip(names, threads.map(measure, names), strict=True):
+            for side, run in measured.items():
+                print(f"{name:<7}{side:<8}{describe(run)}", flush=True)
+                runs[side][name] = run
+            if arguments.csv:
+                write_csv(runs, arguments.csv)
     print(*targets.report(runs, arguments.limited_memory), sep="\n")
+    if arguments.jobs > 1:
+        print("The jobs competed for the machine: take times from a run without --jobs.")
 
 
 if __name__ == "__main__":

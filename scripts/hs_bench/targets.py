@@ -40,6 +40,7 @@ def reliability(own: Runs, peer: Runs, limited_memory: bool) -> Iterator[str]:
         line = against_target(label, len(names), most=most)
         return f"{line}: {', '.join(names)}" if names else line
 
+    peer = {name: run for name, run in peer.items() if name in own}
     if not limited_memory:
         yield against_target("verified", count(own), least=len(own) - MOST_UNVERIFIED)
     elif peer:

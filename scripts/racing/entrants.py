@@ -50,10 +50,7 @@ ENTRANTS = {
     "solve": Entrant("solve()", "racing.own_runners:Eager"),
     "compile": Entrant("compile()", "racing.own_runners:Compiled", compiled=True),
     "staged": Entrant(
-        "compile(), staged",
-        "racing.own_runners:Staged",
-        compiled=True,
-        models=("masses", "van_der_pol", *TREES),
+        "compile(), staged", "racing.own_runners:Staged", compiled=True, models=CHAINS + TREES
     ),
     "ipopt": Entrant("Ipopt", "racing.peer_runners:Ipopt", peer=True),
     "fatrop": Entrant("Fatrop", "racing.peer_runners:Fatrop", peer=True, models=CHAINS),

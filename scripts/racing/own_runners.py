@@ -1,5 +1,6 @@
 """nlpfilter's entries in the race."""
 
+import importlib
 from typing import Any
 
 import jax
@@ -43,3 +44,7 @@ class Compiled(Eager):
 
 class Staged(Compiled):
     suffix = "_staged"
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        importlib.import_module("nlpfilter.stages.problem")  # nlpfilter loads it on first use
