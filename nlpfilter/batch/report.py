@@ -12,7 +12,7 @@ from nlpfilter.batch.comparison import compare, grouped, is_false_success
 from nlpfilter.batch.rows import Row
 from nlpfilter.batch.solvers import OURS
 
-_OBJECTIVES = {
+OBJECTIVE_CLASSES = {
     "N": "none",
     "C": "constant",
     "L": "linear",
@@ -20,7 +20,7 @@ _OBJECTIVES = {
     "S": "sum of squares",
     "O": "other",
 }
-_CONSTRAINTS = {
+CONSTRAINT_CLASSES = {
     "U": "none",
     "X": "fixed variables",
     "B": "bounds",
@@ -43,8 +43,8 @@ def report(rows: Iterable[Row], *, table: bool = True) -> str:
     solvers = {name: groups[name] for name in sorted(groups, key=_solver_order)}
     sections = [
         _rows_table(ordered, several=len(solvers) > 1) if table else "",
-        _by_class(solvers, "objective", 0, _OBJECTIVES),
-        _by_class(solvers, "constraints", 1, _CONSTRAINTS),
+        _by_class(solvers, "objective", 0, OBJECTIVE_CLASSES),
+        _by_class(solvers, "constraints", 1, CONSTRAINT_CLASSES),
         _by_restoration(solvers),
         _failures(solvers),
         _comparisons(solvers),

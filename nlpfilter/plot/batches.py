@@ -11,8 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 from nlpfilter.batch.comparison import grouped
-from nlpfilter.batch.report import _CONSTRAINTS as CONSTRAINT_CLASSES
-from nlpfilter.batch.report import _OBJECTIVES as OBJECTIVE_CLASSES
+from nlpfilter.batch.report import CONSTRAINT_CLASSES, OBJECTIVE_CLASSES
 from nlpfilter.batch.results import load_rows
 from nlpfilter.batch.rows import Row
 from nlpfilter.batch.solvers import OURS

@@ -37,10 +37,15 @@ def filter_plane(result: Any, ax: Axes | None = None, *, iteration: int | None =
     locator = SymmetricalLogLocator(linthresh=threshold, base=10)
     locator.set_params(numticks=7)
     ax.xaxis.set_major_locator(locator)
-    style.fit_scale(ax, phi[in_phase])
+    heights = np.r_[phi[in_phase], corners[:, 1]]
+    if heights.min() > 0 and heights.max() > 100 * heights.min():
+        ax.set_yscale("log")
+    else:
+        style.fit_scale(ax, phi[in_phase])
 
     path = np.where(in_phase, [theta, phi], np.nan)
-    handles: list[Artist] = [*ax.plot(*path, label="iterates", **style.series(0, 0))]
+    thin = style.series(0, 0) | {"linewidth": 0.6}
+    handles: list[Artist] = [*ax.plot(*path, label="iterates", **thin)]
     marks = {
         "start": (path[:, in_phase.argmax()], "o", 8, "white"),
         f"iteration {record.iteration}": ((record.theta, record.phi), "*", 13, style.ORANGE),
@@ -92,10 +97,10 @@ def kkt_pattern(result: Any, ax: Axes | None = None, *, problem: Any = None) -> 
     """The stored entries of [[H, J'], [J, D]]. A `Problem` will do in place of a result."""
     if hasattr(result, "_source"):
         problem = result
-    elif problem is None and hasattr(result, "problem"):
+    elif problem is None and getattr(result, "history", ()) is None:
         problem = result.problem
     elif (problem := with_problem(as_run(result), problem).problem) is None:
-        raise ValueError("a journal does not hold the problem's functions; pass problem= as well")
+        raise ValueError("a saved solve does not hold its functions; pass problem= as well")
     source = problem._source
     jacobian, hessian = source.patterns(model_options(source))
     n, m = source.variables.size, source.rows.size

@@ -137,7 +137,11 @@ def _logarithmic(
             # A value between two gaps has no line, so it needs its marker.
             marked = shown & ~np.r_[False, shown[:-1]] & ~np.r_[shown[1:], False]
             marked[:: style.series(look, len(values))["markevery"]] = True
-            lines.append(_line(ax, history.iteration, values, label, look, markevery=marked))
+            # Hollow and dashed, the second line lets the first show where the two are equal.
+            more = {"linestyle": "--", "fillstyle": "none", "markersize": 5} if look % 2 else {}
+            lines.append(
+                _line(ax, history.iteration, values, label, look, markevery=marked, **more)
+            )
     return lines
 
 
@@ -155,7 +159,7 @@ def _finish(ax: Axes, history: History) -> list[Artist]:
         edges = np.flatnonzero(np.diff(np.r_[0, history.phase == phase, 0]))
         spans = [
             ax.axvspan(
-                iteration[first] - 0.1, iteration[end - 1] + 0.1, facecolor=(colour, 0.25),
+                iteration[first] - 0.5, iteration[end - 1] + 0.5, facecolor=(colour, 0.25),
                 edgecolor="white", hatch=hatch, linewidth=0, zorder=0, label=label,
             )
             for first, end in edges.reshape(-1, 2)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from scipy.ndimage import distance_transform_edt
 
 from nlpfilter.journal import Header, Phase
 from nlpfilter.plot import style
@@ -126,7 +127,10 @@ def _draw_surface(ax: Axes, land: Landscape, mu: float) -> list[Artist]:
     infeasible = land.margin < 0
     if len(levels := _levels(land.barrier)) > 1:
         # The fill runs on under the hatching, whose edge is smoother than the grid's.
-        heights = np.where(land.margin <= 0, levels[-1], land.barrier)
+        nearest = distance_transform_edt(
+            np.isnan(land.barrier), return_distances=False, return_indices=True
+        )
+        heights = np.where(land.margin <= 0, land.barrier[tuple(nearest)], land.barrier)
         norm = BoundaryNorm(levels, _SHADES.N)
         filled = ax.contourf(*land.ticks, heights, levels, cmap=_SHADES, norm=norm, zorder=0)
         filled.set_gid("barrier")

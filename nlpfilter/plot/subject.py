@@ -54,7 +54,9 @@ def as_run(subject: Any) -> Run:
         raise ValueError("this result has no history; use compile(problem, history=True)")
     else:
         status, limits = Status(int(subject.status)), Limits(*map(np.asarray, subject.limits))
-        run = Run(subject.history, status, limits, subject.problem, subject.params)
+        is_whole = hasattr(subject.problem._source, "model")  # A pickle drops the functions.
+        problem = subject.problem if is_whole else None
+        run = Run(subject.history, status, limits, problem, subject.params)
     if not len(run.history):
         raise ValueError("this history is empty: the solve ended before its first record")
     return run
