@@ -106,6 +106,7 @@ def random_matrix(rng, name, kind):
         give *= 10 ** rng.uniform(-4, 12, layout.m)
     if kind in ("restoration", "nonconvex restoration"):
         give = 10 ** rng.uniform(-6, 12, layout.m)
+        jacobian = layout.scale_rows(jacobian, 1.0 * (rng.random(layout.m) < 0.7))
     if kind == "nonconvex restoration":
         diagonal = rng.uniform(0, 2, layout.n)
     if kind == "fixed" and model.traits.may_have_fixed:

@@ -11,13 +11,14 @@ LARGEST_REDUCTION = 4096
 """XLA gives a sum over this many numbers to a library, which a kernel cannot call."""
 LARGEST_NATIVE = 32
 """Products of wider matrices go to XLA's library."""
-_UNROLLED = 4
+UNROLLED = 4
 
 
 def transposed_times(a: Array, b: Array) -> Array:
     """a' b, for a matrix a and a matrix or vector b."""
     if max(*a.shape, *b.shape) > LARGEST_NATIVE:
-        return b @ a if b.ndim == 1 else a.T @ b
+        # The faster of XLA's libraries takes no transposed operand.
+        return b @ a if b.ndim == 1 else lax.optimization_barrier(a.T) @ b
     if b.ndim == 1:
         return _sum(a * b[:, None], 0)
     rows = max((LARGEST_REDUCTION - 1) // max(b.size, 1), 1)
@@ -31,19 +32,19 @@ def times(a: Array, vector: Array) -> Array:
 
 def each_times(a: Array, vectors: Array) -> Array:
     """a v for a stack of matrices and one of vectors, outside a kernel."""
-    if a.shape[2] <= _UNROLLED:
+    if a.shape[2] <= UNROLLED:
         return _sum(a * vectors[:, None], 2)
     return jnp.einsum("nij,nj->ni", a, vectors)
 
 
 def each_transposed_times(a: Array, vectors: Array) -> Array:
-    if a.shape[1] <= _UNROLLED:
+    if a.shape[1] <= UNROLLED:
         return _sum(a * vectors[:, :, None], 1)
     return jnp.einsum("ni,nij->nj", vectors, a)
 
 
 def _sum(terms: Array, axis: int) -> Array:
-    if not 0 < terms.shape[axis] <= _UNROLLED:
+    if not 0 < terms.shape[axis] <= UNROLLED:
         return terms.sum(axis)
     first, *rest = (lax.index_in_dim(terms, i, axis, False) for i in range(terms.shape[axis]))
     return sum(rest, first)
@@ -57,13 +58,18 @@ def eliminate(matrix: Array) -> tuple[Array, Array]:
     index = np.arange(size, dtype=INDEX)
 
     # E grows in the columns that elimination frees, and the pivots stay on the diagonal.
-    def step(k: Scalar, work: Array) -> Array:
-        row, column = _line(work, k, 0), _line(work, k, 1)
-        weights = jnp.where(index > k, column * (1 / _line(row, k, 0)), 0.0)[:, None]
-        freed = (index == k) & (index[:, None] > k)
-        return jnp.where(freed, -weights, work - weights * row)
+    def pivot_at(k: Scalar, work: Array) -> tuple[Array, Array, Array]:
+        row = _line(work, k, 0)
+        weights = jnp.where(index > k, row * (1 / _line(row, k, 0)), 0.0)
+        return work, weights, jnp.where(index == k, 1.0, row)
 
-    work = loop(0, size - 1, step, matrix)
+    # A step finds the next one's vectors: stored apart, they let its update be vectorized.
+    def step(k: Scalar, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        work, weights, row = state
+        freed = (index == k) & (index[:, None] > k)
+        return pivot_at(k + 1, jnp.where(freed, 0.0, work) - weights[:, None] * row)
+
+    work = loop(0, size - 1, step, pivot_at(INDEX(0), matrix))[0]
     return jnp.where(index < index[:, None], work, np.eye(size)), diagonal_of(work)
 
 

@@ -5,7 +5,7 @@ it is given a small one, which refinement takes out again. The same goes for the
 state. Coupling rows are eliminated last, through their Schur complement.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,12 @@ from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.linalg import bunch_kaufman
 from nlpfilter.linalg.interface import Kkt
 from nlpfilter.stages import blocks, riccati
-from nlpfilter.stages.layout import Parts, StageLayout
+from nlpfilter.stages.layout import Parts, StageLayout, joined
 
 _LEAST_GIVE = 1e-10
 """The least diagonal of a condensed row, over the diagonal that its own node would give it."""
 _NO_ROW = 1e40
-"""The diagonal of the rows that stand in for a missing initial condition."""
+"""The diagonal of the rows that stand in for a missing link."""
 
 
 class Coupling(NamedTuple):
@@ -68,19 +68,20 @@ class Factorizer:
                 )
                 hessian += layout.padded(condensed, first)
 
+        # A link without its own state, which is fixed or whose row has no weight, binds the parent
+        # alone. The state is then as free as one without a link.
         own_slope = parts.links[:, :, -1]
+        loose, grip = own_slope == 0, 1 / give.links
         if self._may_have_fixed:
-            # The row of a fixed state binds the parent alone, as if the state were very stiff.
-            fixed = own_slope == 0
             before = jnp.pad(layout.tree.at_parents(compliance), ((1, 0), (0, 1)))
-            stiff = _weights(parts.links, before, give.links)
-            inputs, states = jnp.split(diagonal, [layout.inputs], axis=1)
-            diagonal = jnp.hstack([inputs, jnp.where(fixed, stiff, states)])
-            own_slope = jnp.where(fixed, 1.0, own_slope)
-            give = give._replace(links=jnp.where(fixed, 0.0, give.links))
-        links = riccati.Links(parts.links, 1 / own_slope, give.links / own_slope**2)
+            grip = _weights(parts.links, before, give.links)
+        scales = 1 / jnp.where(loose, 1.0, own_slope)
+        links = riccati.Links(
+            parts.links, scales, jnp.where(loose, _NO_ROW, give.links * scales**2)
+        )
+        grip = jnp.where(loose, grip, 0.0)
 
-        recursion = self._riccati.factor(hessian, diagonal, links, convexify)
+        recursion = self._riccati.factor(hessian, diagonal, links, grip, convexify)
         if convexify:
             shifts = recursion.nodes.shift[:, None] * (np.arange(layout.width) < layout.inputs)
             matrix = matrix._replace(diagonal=matrix.diagonal + layout.flat(shifts))
@@ -119,13 +120,7 @@ class Factorizer:
         top = layout.add_own_rows(
             top, parts, running_weights * rows.running, terminal_weights * rows.terminal
         )
-        fixed: Any = False
-        if self._may_have_fixed:
-            fixed = jnp.pad(parts.links[:, :, -1] == 0, ((0, 0), (layout.inputs, 0)))
-        nodes, links = self._riccati.solve(
-            factors.recursion, jnp.where(fixed, 0.0, top), rows.links
-        )
-        nodes = jnp.where(fixed, top / layout.by_node(matrix.diagonal, 1.0), nodes)
+        nodes, links = self._riccati.solve(factors.recursion, top, rows.links)
         running, terminal = layout.own_rows_times(parts, nodes)
         y = Parts(
             links,
@@ -133,7 +128,7 @@ class Factorizer:
             terminal_weights * (terminal - rows.terminal),
             jnp.zeros_like(rows.coupling),
         )
-        return jnp.concatenate([layout.flat(nodes), layout.join_rows(y)])
+        return joined([layout.flat(nodes), layout.join_rows(y)])
 
 
 def _weights(slopes: Array, compliance: Array, give: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array
+from nlpfilter.linalg.kernel import kernel
 from nlpfilter.stages.blocks import each_times, each_transposed_times
 from nlpfilter.stages.tree import Tree
 
@@ -80,7 +81,7 @@ class StageLayout:
         return jnp.concatenate([inputs, x[split:].reshape(-1, self.states)], axis=1)
 
     def flat(self, nodes: Array) -> Array:
-        return _join([nodes[: self.acting, : self.inputs], nodes[:, self.inputs :]])
+        return joined([nodes[: self.acting, : self.inputs], nodes[:, self.inputs :]])
 
     def padded(self, values: Array, first: int, padding: float = 0.0) -> Array:
         """An entry for every node, from the entries of a row of nodes that starts at `first`."""
@@ -100,13 +101,13 @@ class StageLayout:
     def join_rows(self, rows: Parts) -> Array:
         running = jnp.split(rows.running, np.cumsum(self.running_sizes)[:-1], axis=1)
         terminal = jnp.split(rows.terminal, np.cumsum(self.terminal_sizes)[:-1], axis=1)
-        return _join([rows.links[int(self.free_start) :], *running, *terminal, rows.coupling])
+        return joined([rows.links[int(self.free_start) :], *running, *terminal, rows.coupling])
 
     def split_jacobian(self, jacobian: Array) -> Parts:
         return Parts(*_cut(jacobian, self.jacobian_shapes))
 
     def join_jacobian(self, parts: Sequence[Array]) -> Array:
-        return _join(parts)
+        return joined(parts)
 
     def own_rows_times(self, parts: Parts, nodes: Array) -> tuple[Array, Array]:
         """The running and the terminal rows' part of a product with the Jacobian."""
@@ -143,7 +144,7 @@ class StageLayout:
 
     def scale_rows(self, jacobian: Array, weights: Array) -> Array:
         pairs = zip(self.split_jacobian(jacobian), self.split_rows(weights, 1.0), strict=True)
-        return _join([part * weight[..., None] for part, weight in pairs])
+        return joined([part * weight[..., None] for part, weight in pairs])
 
     def row_norms(self, jacobian: Array) -> Array:
         parts = self.split_jacobian(jacobian)
@@ -159,7 +160,7 @@ class StageLayout:
             nodes[self.tree.inner :, None],
             free,
         )
-        return _join([jnp.where(k, part, 0.0) for k, part in zip(kept, parts, strict=True)])
+        return joined([jnp.where(k, part, 0.0) for k, part in zip(kept, parts, strict=True)])
 
     def keep_variables(self, hessian: Array, free: Array) -> Array:
         nodes = self.by_node(free)
@@ -174,5 +175,10 @@ def _cut(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     return [vector[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], shapes, strict=False)]
 
 
-def _join(arrays: Sequence[Array]) -> Array:
-    return jnp.concatenate([jnp.ravel(array) for array in arrays])
+# As a kernel it is a few block copies. Fused with arithmetic, it would branch at every entry.
+_concatenate = kernel(lambda pieces: jnp.concatenate(pieces))
+
+
+def joined(arrays: Sequence[Array]) -> Array:
+    pieces = [jnp.ravel(array) for array in arrays if array.size]
+    return pieces[0] if len(pieces) == 1 else _concatenate(pieces)

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 
 from nlpfilter.engine import Array
-from nlpfilter.linalg.interface import Factorization, Kkt
+from nlpfilter.linalg.interface import Factorization, Kkt, LinearSolver
 from nlpfilter.stages.layout import StageLayout
-from nlpfilter.stages.solver import StageSolver
 
 
 class Compiled:
@@ -57,7 +56,7 @@ class HostLayout:
 class HostSolver:
     """Implements `LinearSolver`. It holds no state, so any number of solves may share it."""
 
-    def __init__(self, solver: StageSolver) -> None:
+    def __init__(self, solver: LinearSolver) -> None:
         self._factor = Compiled(solver.factor)
         self.solve = Compiled(solver.solve)
 

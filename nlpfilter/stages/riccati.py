@@ -75,7 +75,10 @@ class Riccati:
         small = layout.width <= blocks.LARGEST_NATIVE
         self._whole, self._part = (kernel, _as_it_is) if small else (_as_it_is, kernel)
 
-    def factor(self, hessian: Array, diagonal: Array, links: Links, convexify: bool) -> Factors:
+    def factor(
+        self, hessian: Array, diagonal: Array, links: Links, grip: Array, convexify: bool
+    ) -> Factors:
+        """`grip` is added to the diagonal of T P, for rows that bind only the parent."""
         is_soft = (links.give > 0).any(axis=1)
         soft = jnp.max(jnp.where(is_soft, lax.iota(INDEX, len(is_soft)) + INDEX(1), INDEX(0)))
 
@@ -84,7 +87,7 @@ class Riccati:
             return sweeps.up(step, inputs, jnp.zeros((self._width, self._width)))
 
         return Factors(
-            self._whole(sweep)(self._sweeps, soft, hessian, diagonal, links), links, soft
+            self._whole(sweep)(self._sweeps, soft, hessian, diagonal, links, grip), links, soft
         )
 
     def solve(self, factors: Factors, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -104,26 +107,29 @@ class Riccati:
     def _factor_node(
         self, convexify: bool, soft: Scalar, low: Scalar, given: tuple, received: Array
     ) -> tuple[Node, Array]:
-        hessian, diagonal, (slopes, scales, give) = given
+        hessian, diagonal, (slopes, scales, give), grip = given
         split = self._inputs
-        curvature = blocks.add_diagonal(hessian + received, diagonal)
-        own = curvature[:split, :split]
-        shift = _convexifying_shift(own) if convexify else jnp.zeros(())
-        own = blocks.add_diagonal(own, jnp.full(split, shift))
+        curvature = hessian + received
+        own = blocks.add_diagonal(curvature[:split, :split], diagonal[:split])
+        shift = jnp.zeros(())
+        if convexify:
+            shift = _convexifying_shift(own)
+            own = blocks.add_diagonal(own, jnp.full(split, shift))
         eliminator, pivots = self._part(blocks.eliminate)(own)
         inverse_pivots = jnp.where(_stand_clear(abs(pivots), own), 1 / pivots, jnp.nan)
         cross = transposed_times(eliminator.T, curvature[:split, split:])
-        rest = curvature[split:, split:] - transposed_times(cross, inverse_pivots[:, None] * cross)
-        # Round-off that is not symmetric would grow along unstable dynamics.
-        rest = (rest + rest.T) / 2
+        rest = blocks.add_diagonal(curvature[split:, split:], diagonal[split:])
+        rest -= transposed_times(cross, inverse_pivots[:, None] * cross)
         stiffness, transfer, link_pivots = lax.cond(
             low < soft,
-            lambda: self._part(blocks.soften)(rest, give),
+            lambda: self._part(_through_link)(rest, give, grip),
             lambda: (rest, jnp.eye(len(give)), jnp.ones(len(give))),
         )
         slopes = slopes[:, :-1] * scales[:, None]
         node = Node(eliminator, inverse_pivots, cross, stiffness, transfer, link_pivots, shift)
-        return node, transposed_times(slopes, transposed_times(stiffness, slopes))
+        sent = transposed_times(slopes, transposed_times(stiffness, slopes))
+        # Round-off that is not symmetric would grow along unstable dynamics.
+        return node, (sent + sent.T) / 2
 
     def _reduce(self, soft: Scalar, low: Scalar, given: tuple, received: Array) -> tuple:
         node, links, top, bottom = given
@@ -147,6 +153,11 @@ class Riccati:
         return links.scales * y, jnp.concatenate(
             [transposed_times(node.eliminator, inputs), states]
         )
+
+
+def _through_link(stiffness: Array, give: Array, grip: Array) -> tuple[Array, Array, Array]:
+    stiffness, transfer, pivots = blocks.soften(stiffness, give)
+    return blocks.add_diagonal(stiffness, grip), transfer, pivots
 
 
 def _as_it_is(function: F) -> F:

@@ -1,7 +1,8 @@
 """The linear solver for problems in stages: factors, refinement, and the tests of both."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,13 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from nlpfilter.engine import Array, Flag
+from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.engine.traced import TRACED
-from nlpfilter.linalg.interface import Factorization, Kkt, Path
+from nlpfilter.linalg.interface import Factorization, Kkt, LinearSolver, Path
 from nlpfilter.linalg.kernel import call_host
 from nlpfilter.linalg.refinement import (
     MAX_SOLVES,
-    System,
+    JointSystem,
     is_solved,
     refine,
     row_scales,
@@ -24,52 +25,92 @@ from nlpfilter.linalg.refinement import (
 from nlpfilter.stages.entries import Entries
 from nlpfilter.stages.factorization import Factorizer, Factors
 from nlpfilter.stages.layout import StageLayout
+from nlpfilter.stages.product import times_with_terms
+
+_STAGES, _PIVOTING = np.int64(Path.STAGES), np.int64(Path.PIVOTING)
 
 
-class Factor(NamedTuple):
-    factors: Factors
-    scales: Array
-    pivoted: Flag
-    """The recursion failed its tests, and pivoting stands in."""
+def stage_solver(layout: StageLayout, may_have_fixed: bool, convexify: bool) -> LinearSolver:
+    """A `LinearSolver` in JAX."""
+    own_rows = sum(layout.running_sizes) + sum(layout.terminal_sizes) + layout.coupling_rows
+    kind = _GuardedSolver if own_rows or may_have_fixed else _DirectSolver
+    return kind(layout, may_have_fixed, convexify)
 
 
-class StageSolver:
-    """Implements `LinearSolver` in JAX."""
-
+class _Solver(ABC):
     def __init__(self, layout: StageLayout, may_have_fixed: bool, convexify: bool) -> None:
         self._layout, self._convexify = layout, convexify
         self._factorizer = Factorizer(layout, may_have_fixed)
-        self._entries = Entries(layout)
-        # With dynamics alone, the recursion is Cholesky's on the reduced Hessian and needs no probe.
-        own_rows = sum(layout.running_sizes) + sum(layout.terminal_sizes) + layout.coupling_rows
-        self._plain = not (own_rows or may_have_fixed)
+        self._product = partial(times_with_terms, layout)
+        # Under vmap every member would take every branch. jit traces each once for all its uses.
+        self.factor = jax.jit(sequential_vmap(self._factor))
+        self.solve = jax.jit(sequential_vmap(self._solve))
 
-    def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
-        # Under vmap a branch would be taken by every member, callbacks and all.
-        return sequential_vmap(self._factor)(matrix, rhs)
+    @abstractmethod
+    def _factor(self, matrix: Kkt, rhs: Array) -> Factorization: ...
 
-    def solve(self, factor: Factor, rhs: Array) -> Array:
-        return sequential_vmap(self._solve)(factor, rhs)
+    @abstractmethod
+    def _solve(self, factor: Any, rhs: Array) -> Array: ...
+
+    def _system(self, factors: Factors, scales: Array) -> JointSystem:
+        inverse_times = partial(self._factorizer.inverse_times, factors)
+        return JointSystem(partial(self._product, factors.matrix), inverse_times, scales)
+
+
+class _DirectFactor(NamedTuple):
+    factors: Factors
+    solves: Scalar
+    """How many the first right-hand side took. Later ones take as many, unmeasured."""
+
+
+class _DirectSolver(_Solver):
+    """With dynamics alone the recursion is a Cholesky factorization, and needs no probe."""
+
+    def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:
+        factors = self._factorizer.factor(matrix, self._convexify)
+        wanted = factors.regular & (factors.negative == self._layout.m)
+        allowed = jnp.where(wanted, MAX_SOLVES, 0)
+        refined = refine(TRACED, self._system(factors, np.float64(1)), rhs, allowed)
+        # Zero is solved at once by any factors, so it says nothing about them.
+        solves = jnp.where(rhs.any() & (refined.solves_left > 0), allowed - refined.solves_left, 3)
+        singular = ~factors.regular | (wanted & ~is_solved(refined.error))
+        factor = _DirectFactor(factors, solves)
+        return Factorization(factor, factors.negative, singular, refined.solution, _STAGES)
+
+    def _solve(self, factor: _DirectFactor, rhs: Array) -> Array:
+        product, inverse_times, _ = self._system(factor.factors, None)
+
+        def correct(count: Scalar, solution: Array) -> Array:
+            residual = lax.cond(count > 0, lambda: rhs - product(solution)[0], lambda: rhs)
+            return solution + inverse_times(residual)
+
+        return lax.fori_loop(0, factor.solves, correct, jnp.zeros_like(rhs))
+
+
+class _GuardedFactor(NamedTuple):
+    factors: Factors
+    scales: Array
+    pivoted: Flag
+
+
+class _GuardedSolver(_Solver):
+    """Other rows make the factors inexact. They are probed, and pivoting stands in if they fail."""
 
     def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         factors = self._factors(matrix)
         wanted = factors.negative == self._layout.m
-        if self._plain:
-            factor = Factor(factors, jnp.ones(()), np.False_)
-            refined = refine(TRACED, self._system(factor), rhs, jnp.where(wanted, MAX_SOLVES, 0))
-            believed = factors.regular & (~wanted | is_solved(refined.error))
-            path = np.int64(Path.STAGES)
-            return Factorization(factor, factors.negative, ~believed, refined.solution, path)
-        scales = row_scales(self._product(factors.matrix, abs), len(rhs))
-        factor = Factor(factors, scales, np.False_)
-        solution, believed = solve_and_judge(TRACED, self._system(factor), rhs, wanted)
+        scales = row_scales(lambda vector: self._product(factors.matrix, vector)[1], len(rhs))
+        solution, believed = solve_and_judge(TRACED, self._system(factors, scales), rhs, wanted)
         negative, singular, solution = lax.cond(
             believed,
             lambda: (factors.negative, ~believed, solution),
             lambda: self._pivot(factors.matrix, rhs),
         )
-        path = jnp.where(believed, np.int64(Path.STAGES), np.int64(Path.PIVOTING))
-        return Factorization(factor._replace(pivoted=~believed), negative, singular, solution, path)
+        factor, path = (
+            _GuardedFactor(factors, scales, ~believed),
+            jnp.where(believed, _STAGES, _PIVOTING),
+        )
+        return Factorization(factor, negative, singular, solution, path)
 
     def _factors(self, matrix: Kkt) -> Factors:
         factor = self._factorizer.factor
@@ -80,32 +121,17 @@ class StageSolver:
         is_right = exact.regular & (exact.negative == self._layout.m)
         return lax.cond(is_right, lambda: exact, lambda: factor(matrix, True))
 
-    def _solve(self, factor: Factor, rhs: Array) -> Array:
-        by_recursion = lambda: refine(TRACED, self._system(factor), rhs).solution
-        if self._plain:
-            return by_recursion()
-        by_pivoting = lambda: self._pivot(factor.factors.matrix, rhs)[2]
-        return lax.cond(factor.pivoted, by_pivoting, by_recursion)
-
-    def _system(self, factor: Factor) -> System:
-        return System(
-            self._product(factor.factors.matrix, lambda block: block),
-            self._product(factor.factors.matrix, abs),
-            lambda rhs: self._factorizer.inverse_times(factor.factors, rhs),
-            factor.scales,
+    def _solve(self, factor: _GuardedFactor, rhs: Array) -> Array:
+        return lax.cond(
+            factor.pivoted,
+            lambda: self._pivot(factor.factors.matrix, rhs)[2],
+            lambda: refine(TRACED, self._system(factor.factors, factor.scales), rhs).solution,
         )
 
-    def _product(self, matrix: Kkt, entries: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        layout = self._layout
-
-        def times(vector: Array) -> Array:
-            x, y, jacobian = vector[: layout.n], vector[layout.n :], entries(matrix.jacobian)
-            curved = layout.hessian_times(entries(matrix.hessian), x) + matrix.diagonal * x
-            bottom = layout.jacobian_times(jacobian, x) + entries(-matrix.row_diagonal) * y
-            return jnp.concatenate([curved + layout.transpose_times(jacobian, y), bottom])
-
-        return times
-
     def _pivot(self, matrix: Kkt, rhs: Array) -> tuple[Array, Array, Array]:
-        shapes = (np.int64(0), np.False_, jax.ShapeDtypeStruct(rhs.shape, np.float64))
+        shapes = np.int64(0), np.False_, jax.ShapeDtypeStruct(rhs.shape, np.float64)
         return call_host(self._entries.pivot, shapes, matrix, rhs)
+
+    @cached_property
+    def _entries(self) -> Entries:
+        return Entries(self._layout)

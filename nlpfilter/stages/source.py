@@ -1,5 +1,6 @@
 """The source for problems in stages: node-wise derivatives, and the recursion as linear solver."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -21,7 +22,7 @@ from nlpfilter.stages.layout import StageLayout
 from nlpfilter.stages.on_host import Compiled, HostLayout, HostSolver
 from nlpfilter.stages.programs import Given, NodePrograms
 from nlpfilter.stages.shift import moves
-from nlpfilter.stages.solver import StageSolver
+from nlpfilter.stages.solver import stage_solver
 from nlpfilter.stages.statement import Statement
 
 
@@ -100,6 +101,15 @@ class StageSource(TracedSource):
         entries = Entries(self.layout)
         return entries.jacobian[0], entries.hessian[0]
 
+    def for_sensitivity(self) -> "StageSource":
+        """A copy with exact Hessians, whose solver shifts nothing and can fix any variable."""
+        exact = copy.copy(self)
+        for tools in ("_traced_tools", "_eager_tools"):
+            vars(exact).pop(tools, None)
+        exact.traits = self.traits._replace(may_have_fixed=True)
+        exact._rule, exact._convexify = None, False
+        return exact
+
     def shift(
         self, x: Array, multipliers: Array, bound_multipliers: Array, branch: int = 0
     ) -> tuple[Array, Array, Array]:
@@ -143,7 +153,7 @@ class StageSource(TracedSource):
             hessian,
             partial(quasi_newton.updated, self.layout, str(self._rule)),
             self.layout,
-            StageSolver(self.layout, self.traits.may_have_fixed, self._convexify),
+            stage_solver(self.layout, self.traits.may_have_fixed, self._convexify),
         )
 
     @cached_property

@@ -104,7 +104,7 @@ class Statement:
         state = real_array(_value(self.initial_state, params, "initial_state"), "initial_state")
         if state.size != size or state.ndim > 1:
             raise ValueError(
-                f"initial_state has shape {state.shape}, but x0['states'] gives a node {size} states"
+                f"initial_state has shape {state.shape}, but a node has {size} states in x0"
             )
         return state.reshape(size)
 

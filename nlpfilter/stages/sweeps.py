@@ -48,24 +48,26 @@ class Sweeps:
         if self.starts is None:
             return self._along_chain(step, inputs, nothing, reverse=True)
         lanes, groups = INDEX(self.lanes), len(self.starts) - 1
+        # Spare lanes fall on nodes whose turn is yet to come, or repeat finished ones.
+        lowest = lambda end: jnp.maximum(end, lanes) - lanes
 
-        def visit(count: Scalar, state: tuple[Any, Array]) -> tuple[Any, Array]:
-            outputs, sums = state
+        def visit(count: Scalar, state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            outputs, sums, received = state
             first, end = at(self.starts, groups - 1 - count), at(self.starts, groups - count)
-            # Spare lanes fall on nodes whose turn is yet to come, or repeat finished ones.
-            low = jnp.maximum(end, lanes) - lanes
-            results, sent = _in_lanes(step, low, *_window((inputs, sums), low, self.lanes))
+            low = lowest(end)
+            results, sent = _in_lanes(step, low, _window(inputs, low, self.lanes), received)
 
             def send(node: Scalar, sums: Array) -> Array:
                 parent = at(self.parents, node)
                 return put(sums, parent, at(sums, parent) + at(sent, node - low))
 
-            return _write(outputs, results, low), loop(
-                jnp.maximum(first, INDEX(1)), end, send, sums
-            )
+            sums = loop(jnp.maximum(first, INDEX(1)), end, send, sums)
+            # Reading the sums in the same turn that writes them would make XLA copy them all.
+            return _write(outputs, results, low), sums, _window(sums, lowest(first), self.lanes)
 
         sums = jnp.broadcast_to(nothing, (self.nodes, *nothing.shape))
-        return loop(0, groups, visit, (self._blank(step, inputs, nothing), sums))[0]
+        start = self._blank(step, inputs, nothing), sums, sums[: self.lanes]
+        return loop(0, groups, visit, start)[0]
 
     def down(self, step: Step, inputs: Any, nothing: Array) -> tuple[Any, Array]:
         """Each node receives what its parent sends. Return the outputs, and all that was sent."""
@@ -77,17 +79,20 @@ class Sweeps:
 
             return self._along_chain(keeping, inputs, nothing, reverse=False)
 
-        def visit(count: Scalar, state: tuple[Any, Array]) -> tuple[Any, Array]:
-            low = jnp.minimum(at(self.starts, count), INDEX(self.nodes - self.lanes))
-            given, parents = _window((inputs, self.parents), low, self.lanes)
-            is_root = (low + lax.iota(INDEX, self.lanes) == 0)[:, None]
-            received = jnp.where(
-                is_root, nothing, state[1].at[parents].get(mode="promise_in_bounds")
-            )
-            return _write(state, _in_lanes(step, low, given, received), low)
+        lowest = lambda group: jnp.minimum(at(self.starts, group), INDEX(self.nodes - self.lanes))
 
-        start = self._blank(step, inputs, nothing), jnp.zeros((self.nodes, *nothing.shape))
-        return loop(0, len(self.starts) - 1, visit, start)
+        def visit(group: Scalar, state: tuple[Any, Array]) -> tuple[Any, Array]:
+            low, following = lowest(group), lowest(group + 1)
+            results = _in_lanes(step, low, _window(inputs, low, self.lanes), state[1])
+            outputs, sent = _write(state[0], results, low)
+            parents = _window(self.parents, following, self.lanes)
+            received = sent.at[parents].get(mode="promise_in_bounds")
+            is_root = (following + lax.iota(INDEX, self.lanes) == 0)[:, None]
+            return (outputs, sent), jnp.where(is_root, nothing, received)
+
+        sent = jnp.broadcast_to(nothing, (self.nodes, *nothing.shape))
+        start = (self._blank(step, inputs, nothing), sent), sent[: self.lanes]
+        return loop(0, len(self.starts) - 1, visit, start)[0]
 
     def _along_chain(self, step: Step, inputs: Any, nothing: Array, reverse: bool) -> Any:
         def visit(count: Scalar, state: tuple[Any, Array]) -> tuple[Any, Array]:

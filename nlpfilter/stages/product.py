@@ -1,0 +1,51 @@
+"""K v and |K| |v| for the whole KKT matrix, in one pass over its blocks."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from nlpfilter.engine import Array
+from nlpfilter.linalg.interface import Kkt
+from nlpfilter.linalg.kernel import kernel
+from nlpfilter.stages.blocks import UNROLLED, times, transposed_times
+from nlpfilter.stages.layout import Parts, StageLayout, joined
+
+
+def times_with_terms(layout: StageLayout, matrix: Kkt, vector: Array) -> tuple[Array, Array]:
+    x, y, tree = vector[: layout.n], vector[layout.n :], layout.tree
+    parts = layout.split_jacobian(matrix.jacobian)
+    nodes, rows = layout.by_node(x), layout.split_rows(y)
+    before = jnp.pad(tree.at_parents(nodes), ((1, 0), (0, 1)))
+    at_each_node = jax.vmap(_both_ways) if layout.width <= UNROLLED else _one_by_one
+    products = at_each_node((matrix.hessian, parts.links, nodes, before, rows.links))
+
+    results = []
+    for (top, links, sent), size in zip(products, (jnp.positive, abs), strict=True):
+        own = Parts(parts.links, *map(size, parts[1:]))
+        top += layout.padded(tree.sum_to_parents(sent[1:]), 0)
+        top = layout.flat(layout.add_own_rows(top, own, size(rows.running), size(rows.terminal)))
+        top += matrix.diagonal * size(x)
+        if layout.coupling_rows:
+            top += size(rows.coupling) @ own.coupling
+        bottom = Parts(links, *layout.own_rows_times(own, size(nodes)), own.coupling @ size(x))
+        results.append(joined([top, layout.join_rows(bottom) + size(-matrix.row_diagonal * y)]))
+    return results[0], results[1]
+
+
+@kernel
+def _one_by_one(stacks: tuple[Array, ...]) -> tuple:
+    return lax.map(_both_ways, stacks)
+
+
+def _both_ways(given: tuple[Array, ...]) -> tuple:
+    return _node(*given), _node(*map(abs, given))
+
+
+def _node(hessian: Array, links: Array, z: Array, before: Array, y: Array) -> tuple:
+    """What a node's Hessian and link add to its own variables, to its link, and to its parent."""
+    own, inputs = links[:, -1], len(z) - len(y)
+    return (
+        transposed_times(hessian, z) + jnp.pad(own * y, (inputs, 0)),
+        times(links, before) + own * z[inputs:],
+        transposed_times(links, y)[:-1],
+    )
