@@ -41,7 +41,8 @@ class Assembly:
             matrices["hessian"] = self._hessian(x, weights[1:], weights[0])
         for name, matrix in matrices.items():
             if sparse.issparse(matrix):
-                self._places[name] = np.unique(self._entries(name, matrix)[0])
+                # Never empty: the callback of an empty pattern is not called again.
+                self._places[name] = np.union1d(self._entries(name, matrix)[0], [0])
 
     def problem(self, x0: np.ndarray) -> CallbackProblem:
         objective, *blocks = self._functions
