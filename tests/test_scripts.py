@@ -1,4 +1,4 @@
-"""The benchmark scripts: that the peers get the same models, and that figures are counted fairly."""
+"""The benchmark scripts: the peers get the same models, and figures are counted fairly."""
 
 import importlib
 import json
@@ -171,3 +171,13 @@ def test_hock_schittkowski_script_verifies_every_side():
     assert "eager: 1 of 1 verified" in output
     assert "traced: 1 of 1 verified" in output
     assert "no data" not in output
+
+
+@pytest.mark.slow
+def test_resolve_script_reports_both_parts():
+    needs("cyipopt")
+    sizes = "--models masses --engines eager --samples 3 --batch 8 --peer-batch 4"
+    output = run("resolve.py", *sizes.split())
+    assert output.count("met     most iterations from the solution") == 2
+    assert "vmap: 8 of 8 solved" in output
+    assert "Ipopt: 4 of 4 solved" in output
