@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from nlpfilter.batch.attempt import Task
 from nlpfilter.batch.executors import run_locally, run_on_cluster
