@@ -13,6 +13,7 @@ from nlpfilter.status import Status
 
 _WIDTH, _INDENT = 100, 14
 _NAMES_IN_TEXT, _ROWS_IN_HTML, _ENTRIES, _LEAVES = 5, 10, 8, 6
+_TIE = "\N{NO-BREAK SPACE}"
 _AT_LIMIT = 1e-6
 """A value this near its limit, relative to the limit's size, is on it: neither inside nor past."""
 _NEAR_LIMIT = 1e-3
@@ -44,12 +45,13 @@ class _Group(NamedTuple):
     entries: list[_Entry]
     blocks: Counter[str]
 
-    def rest(self, shown: int) -> str:
-        if self.blocks.total() <= shown:
-            return ""
+    def counts(self) -> str:
         counts = [f"{count:,} in {label}" for label, count in self.blocks.most_common(_LEAVES)]
-        more = ", ..." * (len(self.blocks) > _LEAVES)
-        return f"and {self.blocks.total() - shown:,} more (in all, {', '.join(counts)}{more})"
+        return ", ".join(counts) + ", ..." * (len(self.blocks) > _LEAVES)
+
+    def rest(self, shown: int) -> str:
+        others = self.blocks.total() - shown
+        return f"and {others:,} more (in all, {self.counts()})" if others > 0 else ""
 
 
 def as_text(result: Any) -> str:
@@ -60,7 +62,9 @@ def as_text(result: Any) -> str:
             + (f" (is {entry.value:.6g})" if group.title == "violated" else "")
             for entry in group.entries[:_NAMES_IN_TEXT]
         ]
-        facts.append((group.title, f"{', '.join(shown)} {group.rest(len(shown))}"))
+        text = ", ".join(each.replace(" ", _TIE) for each in shown) + f" {group.rest(len(shown))}"
+        is_routine = group.title == "equalities" and group.rest(len(shown))
+        facts.append((group.title, group.counts() if is_routine else text))
     lines = [
         textwrap.fill(
             text,
@@ -68,7 +72,7 @@ def as_text(result: Any) -> str:
             initial_indent=f"  {label} ".ljust(_INDENT),
             subsequent_indent=" " * _INDENT,
             break_on_hyphens=False,
-        )
+        ).replace(_TIE, " ")
         for label, text in facts
     ]
     return "\n".join([title, *filter(None, lines)])

@@ -2,6 +2,7 @@
 
 import io
 import runpy
+from itertools import pairwise
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -130,6 +131,16 @@ def test_one_variable_is_drawn_on_its_graph(ax):
     assert np.isnan(height[~inside]).all() and (~inside).any()
 
 
+def test_a_start_that_cannot_be_evaluated_is_drawn_in_the_undefined_region(ax):
+    result = nf.solve(lambda x: jnp.log(x[0]) + x[1] ** 2, [-1.0, 2.0])
+    plot.trajectory(result, ax, xlim=(-2, 2), resolution=20)
+    assert lines(ax)["start"].tolist() == [[-1, 2]] and "NaN or infinite" in legend(ax)
+    (undefined,) = (each for each in ax.collections if each.get_gid() == "undefined")
+    assert covers(undefined.get_paths()[0], (-1, 2)) and not covers(
+        undefined.get_paths()[0], (1, 2)
+    )
+
+
 def test_convergence(eventful, ax):
     drawn = lines(plot.convergence(eventful, ax))
     columns = {
@@ -141,7 +152,7 @@ def test_convergence(eventful, ax):
     for label, column in columns.items():
         expected = [eventful.iteration, getattr(eventful, column)]
         np.testing.assert_array_equal(np.nan_to_num(drawn[label].T), expected)
-    changes = [b.iteration for a, b in zip(eventful, eventful[1:], strict=False) if a.mu != b.mu]
+    changes = [b.iteration for a, b in pairwise(eventful) if a.mu != b.mu]
     assert drawn["μ changed"][:, 0].tolist() == changes
     (span,) = ax.patches
     assert span.get_label() == "equality restoration"

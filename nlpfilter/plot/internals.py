@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, SymmetricalLogLocator
+from matplotlib.ticker import MaxNLocator
 
 from nlpfilter.journal import History, Phase
 from nlpfilter.plot import style
@@ -33,10 +33,7 @@ def filter_plane(result: Any, ax: Axes | None = None, *, iteration: int | None =
     sizes = sizes[sizes > 0] if (sizes > 0).any() else np.ones(1)
     threshold = 10 ** np.floor(np.log10(max(sizes.min(), 1e-20 * sizes.max())))
     decades = np.log10(sizes.max() / threshold)
-    ax.set_xscale("symlog", linthresh=threshold, linscale=max(1, decades / 7))
-    locator = SymmetricalLogLocator(linthresh=threshold, base=10)
-    locator.set_params(numticks=7)
-    ax.xaxis.set_major_locator(locator)
+    style.symmetric_log(ax.xaxis, threshold, sizes.max(), ticks=6)
     heights = np.r_[phi[in_phase], corners[:, 1]]
     if heights.min() > 0 and heights.max() > 100 * heights.min():
         ax.set_yscale("log")

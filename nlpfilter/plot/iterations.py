@@ -22,7 +22,7 @@ def convergence(result: Any, ax: Axes | None = None) -> Axes:
     """The violation, optimality error and mu, under a panel with the objective."""
     run, ax = as_run(result), style.axes(ax)
     history, above = run.history, style.split(ax, 0.3)
-    style.fit_scale(above, history.objective, ticks=4)
+    style.fit_scale(above, history.objective, ticks=3)
     _line(above, history.iteration, history.objective, "objective", 6)
     above.set_ylabel("objective")
     _finish(above, history)
@@ -36,6 +36,8 @@ def convergence(result: Any, ax: Axes | None = None) -> Axes:
         size = 5 if changed.size < 50 else 2
         look: dict[str, Any] = {"color": style.GREEN, "markersize": size, "label": "μ changed"}
         handles += ax.plot(history.iteration[changed], mu[changed], "^", **look)
+    if np.isnan(history.objective).all():
+        style.note(above, "not a number")
     ax.set(xlabel="iteration", ylabel="error")
     style.legend(ax, handles + _finish(ax, history))
     return ax
@@ -61,7 +63,7 @@ def steps(result: Any, ax: Axes | None = None) -> Axes:
 
     shifts = {"Hessian": "hessian_regularization", "constraints": "constraint_regularization"}
     if not (handles := _logarithmic(ax, history, shifts, first_look=2)):
-        style.note(ax, "none was needed")
+        style.note(ax, "none")
     ax.set(xlabel="iteration", ylabel="regularization")
     _finish(ax, history)
     style.legend(ax, handles)

@@ -10,7 +10,7 @@ from nlpfilter.plot.style import drawable
 from nlpfilter.plot.subject import Run, evaluator
 
 _PROBES = 5
-_FINEST, _COARSEST = 121, 15
+_FINEST, _COARSEST = 121, 25
 _WORK = 2e7
 """Grid points times the problem's size that a default grid may cost."""
 
@@ -25,6 +25,8 @@ class Landscape(NamedTuple):
     """f - mu * sum(log(distance to each limit)); NaN where a distance is not positive."""
     margin: np.ndarray
     """The least such distance, which is negative where a point is infeasible."""
+    undefined: np.ndarray
+    """Where, within the bounds, a function is NaN or infinite."""
     residuals: np.ndarray
     """One grid for each equality that depends on the chosen variables."""
 
@@ -79,6 +81,7 @@ def survey(
             ]
         )
         outside = ((points < lower) | (points > upper)).any(axis=1)
+        undefined = ~outside & ~(np.isfinite(f) & np.isfinite(c).all(axis=1))
         f[outside] = np.nan
         residuals = (values - low)[:, ~ranged]
         residuals[np.ix_(outside, np.flatnonzero(~ranged) >= len(columns))] = np.nan
@@ -90,5 +93,6 @@ def survey(
         drawable(f).reshape(shape),
         drawable(barrier).reshape(shape),
         margin.reshape(shape),
+        undefined.reshape(shape),
         drawable(residuals.T).reshape(-1, *shape),
     )

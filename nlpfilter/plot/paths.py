@@ -26,6 +26,7 @@ _SHADES = ListedColormap(colormaps["Blues"](np.linspace(0.62, 0.04, 256)))
 _CONTOUR: dict[str, Any] = {"color": "0.35", "linewidth": 0.6}
 _EQUALITY: dict[str, Any] = {"color": style.PURPLE, "linewidth": 2.2}
 _BOUND: dict[str, Any] = {"color": style.BLACK, "linewidth": 1.2, "linestyle": "--"}
+_UNDEFINED: dict[str, Any] = {"color": "#F7E6C4", "label": "NaN or infinite"}
 _INFEASIBLE: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.78", "hatch": _HATCH}
 
 
@@ -145,6 +146,12 @@ def _draw_surface(ax: Axes, land: Landscape, mu: float) -> list[Artist]:
         if (land.margin > 0).any():
             ax.contour(*land.ticks, land.margin, [0], colors="0.2", linewidths=1.1, zorder=1.2)
         handles.append(Patch(label="infeasible", **_INFEASIBLE))
+    if land.undefined.any():
+        shade = _UNDEFINED["color"]
+        ax.contourf(*land.ticks, land.undefined, [0.5, 1], colors=shade, zorder=0.7).set_gid(
+            "undefined"
+        )
+        handles.append(Patch(**_UNDEFINED))
     if len(levels := _levels(land.objective)[1:-1]):
         _contour(ax, land, land.objective, levels, _CONTOUR, "objective")
         handles.append(Line2D([], [], label="objective contours", **_CONTOUR))
@@ -181,6 +188,9 @@ def _draw_curve(ax: Axes, land: Landscape, mu: float) -> list[Artist]:
     if has_barrier and not np.isnan(land.barrier).all():
         label = f"barrier function at μ = {mu:.2g}"
         handles += ax.plot(x, land.barrier, "-.", color=style.BLUE, label=label)
+    if land.undefined.any():
+        place = ax.get_xaxis_transform()
+        handles.append(ax.fill_between(x, 0, 1, land.undefined, transform=place, **_UNDEFINED))
     if (infeasible := land.margin < 0).any():
         look = _INFEASIBLE | {"linewidth": 0, "zorder": 0, "label": "infeasible"}
         handles.append(

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import SymmetricalLogLocator
+from matplotlib.axis import Axis
+from matplotlib.ticker import FixedLocator, NullLocator
 from matplotlib.transforms import offset_copy
 
 # Okabe and Ito's colours, which colour-blind readers tell apart. Markers repeat what they say.
@@ -103,16 +104,21 @@ def drawable(values: np.ndarray, positive: bool = False) -> np.ndarray:
     return np.where(shown, values, np.nan)
 
 
-def fit_scale(ax: Axes, values: np.ndarray, ticks: int = 7) -> None:
+def fit_scale(ax: Axes, values: np.ndarray, ticks: int = 5) -> None:
     """Make the y axis logarithmic, in both signs, if a few huge values would flatten the rest."""
     peaks = np.fmax.reduce(abs(drawable(values)).reshape(len(values), -1), axis=1, initial=0)
     if not (peaks := peaks[peaks > 0]).size:
         return
-    usual = max(min(np.median(peaks), peaks[-1]), min(1.0, peaks.max()))
+    usual = max(min(np.quantile(peaks, 0.25), peaks[-1]), min(1.0, peaks.max()))
     if peaks.max() > _LINEAR_RANGE * usual:
-        threshold = 10 ** np.ceil(np.log10(usual))
-        decades = np.log10(peaks.max() / threshold)
-        ax.set_yscale("symlog", linthresh=threshold, linscale=max(1, decades / 4))
-        locator = SymmetricalLogLocator(linthresh=threshold, base=10)
-        locator.set_params(numticks=ticks)
-        ax.yaxis.set_major_locator(locator)
+        symmetric_log(ax.yaxis, 10 ** np.ceil(np.log10(usual)), peaks.max(), ticks)
+
+
+def symmetric_log(axis: Axis, threshold: float, largest: float, ticks: int) -> None:
+    """Linear up to the threshold and logarithmic beyond, with evenly spaced ticks."""
+    step = max(1, np.ceil(np.log10(largest / threshold) / (ticks - 1)))
+    scale = axis.axes.set_xscale if axis is axis.axes.xaxis else axis.axes.set_yscale
+    scale("symlog", linthresh=threshold, linscale=0.9 * step)
+    powers = threshold * 10 ** (step * np.arange(ticks + 1))
+    axis.set_major_locator(FixedLocator([*-powers[::-1], 0, *powers]))
+    axis.set_minor_locator(NullLocator())

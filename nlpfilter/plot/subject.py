@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlpfilter.engine.eager import EAGER
-from nlpfilter.journal import History, load
+from nlpfilter.journal import History, Record, load
+from nlpfilter.journal.history import COUNTS, ENUMS, SCALARS, VECTORS
 from nlpfilter.model.standard import Limits
 from nlpfilter.options import Options
 from nlpfilter.plot.style import short
+from nlpfilter.result import flat
 from nlpfilter.status import Status
 
 
@@ -56,10 +58,18 @@ def as_run(subject: Any) -> Run:
         status, limits = Status(int(subject.status)), Limits(*map(np.asarray, subject.limits))
         is_whole = hasattr(subject.problem._source, "model")  # A pickle drops the functions.
         problem = subject.problem if is_whole else None
-        run = Run(subject.history, status, limits, problem, subject.params)
+        history = subject.history or History(subject.history.header, [_start_of(subject)])
+        run = Run(history, status, limits, problem, subject.params)
     if not len(run.history):
-        raise ValueError("this history is empty: the solve ended before its first record")
+        raise ValueError("this history is empty: the solve ended at its start; see its message")
     return run
+
+
+def _start_of(result: Any) -> Record:
+    """A record for a solve that failed at its start, so that the start can still be drawn."""
+    fields: dict[str, Any] = {name: 0 if name in (*ENUMS, *COUNTS) else np.nan for name in SCALARS}
+    fields |= {name: flat(getattr(result, name)) for name in VECTORS}
+    return Record(**fields | {"mu": Options().mu_init, "filter": np.zeros((0, 2))})
 
 
 def with_problem(run: Run, problem: Any) -> Run:
