@@ -85,15 +85,15 @@ def test_loops_factor_an_indefinite_matrix_without_copying_their_buffers(tile_si
 
     def run(matrix, rhs):
         assembled = assembly.measure(TRACED, assembly.values(TRACED, matrix))
-        factors, pivots = elimination.factor(assembled.values, assembled.diagonal)
-        return elimination.solve(factors, rhs), pivots, assembled.scales
+        factors, negative = elimination.factor(assembled.values, assembled.diagonal)
+        return elimination.solve(factors, rhs), negative, assembled.scales
 
     arguments = values_of(analysis, matrix), rng.normal(size=assembly.size)
     compiled = jax.jit(run).lower(*arguments).compile()
-    solution, pivots, _ = compiled(*arguments)
+    solution, negative, _ = compiled(*arguments)
     whole = cases.whole(matrix)
     np.testing.assert_allclose(solution, np.linalg.solve(whole, arguments[1]), atol=1e-13)
-    assert np.sum(pivots < 0) == np.sum(np.linalg.eigvalsh(whole) < 0)
+    assert negative == np.sum(np.linalg.eigvalsh(whole) < 0)
 
     # A copy in each turn of a loop would make the time grow with the square of the size.
     assert "xla_cpu_small_call" in compiled.as_text()
@@ -104,7 +104,7 @@ def test_loops_factor_an_indefinite_matrix_without_copying_their_buffers(tile_si
 
 
 def test_thin_chains_get_scalars_and_thick_ones_tiles():
-    tile_size = lambda states: chain(states, stages=12)[0].schedule.sources.shape[1]
+    tile_size = lambda states: chain(states, stages=12)[0].schedule.unknowns.shape[1]
     assert (tile_size(1), tile_size(16)) == (1, loops.TILE)
 
 

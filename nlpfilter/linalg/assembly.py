@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 
 from nlpfilter.engine import Array, Engine
 from nlpfilter.linalg.interface import Kkt, Pattern
@@ -74,7 +75,13 @@ class Assembly:
     def measure(self, engine: Engine, values: Array) -> Assembled:
         products, xp = self._products(engine), engine.xp
         operand, diagonal = products.prepare(values), take(values, self.diagonal)
-        scales = row_scales(partial(products.magnitudes_times, operand), self.size)
+        magnitudes_times = partial(products.magnitudes_times, operand)
+        if engine.traced:
+            # `row_scales` as a loop, which leaves one product to compile.
+            turn = lambda _, scales: magnitudes_times(lax.rsqrt(scales))
+            scales = lax.fori_loop(0, 2, turn, xp.ones(self.size))
+        else:
+            scales = row_scales(magnitudes_times, self.size)
         return Assembled(values, operand, diagonal, xp.maximum(scales, xp.sqrt(abs(diagonal))))
 
     def system(

@@ -43,10 +43,11 @@ _LARGE = 500
 class Elimination(Protocol):
     """The arithmetic of LDL' for one pattern."""
 
-    def factor(self, values: Array, diagonal: Array) -> tuple[Any, Array]:
-        """Factor `Assembly.whole` with another diagonal. Return the factors and the pivots."""
+    def factor(self, values: Array, diagonal: Array) -> tuple[Any, Scalar]:
+        """Factor `Assembly.whole` with another diagonal, and count the negative pivots."""
 
-    def solve(self, factors: Any, rhs: Array) -> Array: ...
+    def solve(self, factors: Any, rhs: Array) -> Array:
+        """After a zero pivot the result holds inf or NaN."""
 
 
 class FixedFactor(NamedTuple):
@@ -87,10 +88,8 @@ class FixedOrder:
         return refine(self._engine, system, rhs, goal=factor.goal).solution
 
     def _factor(self, matrix: Assembled, diagonal: Array, rhs: Array) -> Factorization:
-        engine, xp, assembly = self._engine, self._engine.xp, self._assembly
-        factors, pivots = self._elimination.factor(matrix.values, diagonal)
-        negative = xp.int64(xp.count_nonzero(pivots < 0))
-        complete = negative + xp.count_nonzero(pivots > 0) == assembly.size
+        engine, assembly = self._engine, self._assembly
+        factors, negative = self._elimination.factor(matrix.values, diagonal)
 
         def assess(probe: Array, answer: Refined) -> tuple[Flag, Scalar]:
             # Unstable factors can be far too stiff in a direction. Then the answer has nothing of
@@ -99,7 +98,7 @@ class FixedOrder:
             answered = engine.dot(unanswered, unanswered) < _MAX_UNANSWERED**2
             uncertain = doubt(engine, probe, answer)
             rough = assembly.size >= _LARGE and uncertain < _ROUGH_ERROR
-            sound = complete & answered & (uncertain < MAX_DOUBT)
+            sound = answered & (uncertain < MAX_DOUBT)
             return sound, engine.choose(rough, _ROUGH_ERROR, GOOD_ERROR)
 
         system, wanted = self._system(matrix, factors), negative == assembly.m

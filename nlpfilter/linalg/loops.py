@@ -18,7 +18,10 @@ TILE = 4
 
 class Factors(NamedTuple):
     tiles: Array
-    """Of U. A diagonal tile holds the identity less its inverse, so that every step subtracts."""
+    """Of U; scalars come in the bundles of the substitutions.
+
+    A diagonal tile holds the identity less its inverse, so that every substitution subtracts.
+    """
     pivots: Array
 
 
@@ -26,7 +29,7 @@ class LoopElimination:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
 
-    def factor(self, values: Array, diagonal: Array) -> tuple[Factors, Array]:
+    def factor(self, values: Array, diagonal: Array) -> tuple[Factors, Scalar]:
         return factor(self._schedule, values, diagonal)
 
     def solve(self, factors: Factors, rhs: Array) -> Array:
@@ -40,26 +43,25 @@ class CompiledElimination:
         with jax.ensure_compile_time_eval():
             self._schedule = jax.device_put(schedule)
 
-    def factor(self, values: Array, diagonal: Array) -> tuple[Factors, Array]:
-        factors, pivots = factor(self._schedule, values, diagonal)
-        return factors, np.asarray(pivots)
+    def factor(self, values: Array, diagonal: Array) -> tuple[Factors, Scalar]:
+        factors, negative = factor(self._schedule, values, diagonal)
+        return factors, np.int64(negative)
 
     def solve(self, factors: Factors, rhs: Array) -> Array:
         return np.asarray(solve(self._schedule, factors, rhs))
 
 
 @jax.jit
-def factor(schedule: Schedule, values: Array, diagonal: Array) -> tuple[Factors, Array]:
+def factor(schedule: Schedule, values: Array, diagonal: Array) -> tuple[Factors, Scalar]:
     tiles = take(jnp.concatenate([values, diagonal, np.array([0.0, 1.0])]), schedule.sources)
-    if tiles.shape[1] == 1:
-        entries = _eliminate_scalars(tiles.ravel(), *schedule.updates)
-        pivots = take(entries, schedule.pivots)
-        tile, row = schedule.substitutions[..., 0], schedule.substitutions[..., 1]
-        factors = Factors(take(entries, tile) / take(pivots.ravel(), row), pivots)
+    if tiles.ndim == 1:
+        entries = _eliminate_scalars(tiles, *schedule.updates)
+        entry, pivot = (take(entries, places) for places in schedule.quotients)
+        factors = Factors(entry / pivot, take(entries, schedule.pivots))
     else:
         blank = Factors(jnp.zeros_like(tiles), jnp.ones(schedule.pivots.shape))
         factors = _eliminate_tiles(tiles, blank, *schedule.updates)
-    return factors, take(factors.pivots.ravel(), schedule.places)
+    return factors, jnp.sum(factors.pivots < 0, dtype=np.float64).astype(np.int64)
 
 
 @jax.jit
@@ -146,13 +148,13 @@ def _substitute(vector: Array, tiles: Array, steps: Array, *, backward: bool) ->
         turn = INDEX(len(steps) - 1) - turn if backward else turn
         bundle = at(steps, turn)
         for k in reversed(range(width)) if backward else range(width):
-            tile, row, column = bundle[k]
+            row, column, *tile = bundle[k]
             target, source = (row, column) if backward else (column, row)
             known = at(vector, source)
-            if vector.shape[1] == 1:
+            if not tile:
                 loss = at(tiles, turn)[k] * known
             else:
-                matrix = at(tiles, tile).T if backward else at(tiles, tile)
+                matrix = at(tiles, *tile).T if backward else at(tiles, *tile)
                 first, *others = (matrix[i] * known[i] for i in range(TILE))
                 loss = sum(others, first)
             vector = put(vector, target, at(vector, target) - loss)

@@ -3,10 +3,11 @@
 import weakref
 from typing import Any, NamedTuple
 
+import numpy as np
 import qdldl
 from scipy.sparse import csc_matrix
 
-from nlpfilter.engine import Array
+from nlpfilter.engine import Array, Scalar
 from nlpfilter.linalg.assembly import Assembly
 from nlpfilter.linalg.products import row_starts
 
@@ -37,13 +38,16 @@ class QdldlElimination:
             self._workspace = new_workspace(assembly)
         weakref.finalize(self, spares.append, self._workspace)
 
-    def factor(self, values: Array, diagonal: Array) -> tuple[Any, Array]:
+    def factor(self, values: Array, diagonal: Array) -> tuple[Any, Scalar]:
         matrix, solver = self._workspace
         values.take(self._lower.places, out=matrix.data, mode="clip")
         matrix.data[self._lower.diagonal] = diagonal
-        # At a zero pivot qdldl stops without a word; the pivots show it.
         solver.update(matrix, upper=True)
-        return solver, solver.factors()[1]
+        pivots = solver.factors()[1]
+        # At a zero pivot qdldl stops without a word, and leaves the rest as it was.
+        if not pivots.all():
+            return None, np.int64(0)
+        return solver, np.int64(np.count_nonzero(pivots < 0))
 
     def solve(self, factors: Any, rhs: Array) -> Array:
-        return factors.solve(rhs)
+        return np.full(len(rhs), np.nan) if factors is None else factors.solve(rhs)

@@ -49,6 +49,7 @@ AnySystem: TypeAlias = System | JointSystem
 class Refined(NamedTuple):
     solution: Array
     residual: Array
+    """With `terms`, of the latest solution, even if refinement then kept the one before."""
     terms: Array
     """|K| |solution|: the size of the terms that each row adds up."""
     error: Scalar
@@ -88,9 +89,11 @@ def refine(
         new = measure(last.solution + inverse_times(last.residual), last.solves_left - 1)
         # An error near 1 can come from one such row, and says nothing about progress.
         falling = (new.error < 0.7 * last.error) | (new.solves_left > solves - 4)
-        best = engine.choose(new.error > engine.larger(last.error, goal), last, new)
-        kept = engine.choose(falling, new, best)
-        return kept._replace(solves_left=engine.choose(falling, new.solves_left, 0))
+        worse = ~falling & (new.error > last.error)
+        solution, error = engine.choose(
+            worse, (last.solution, last.error), (new.solution, new.error)
+        )
+        return Refined(solution, new.residual, new.terms, error, falling * new.solves_left)
 
     def done(now: Refined) -> Flag:
         return (now.error <= goal) | (now.solves_left <= 0) | (now.error != now.error)
