@@ -253,3 +253,8 @@ def test_options(capsys):
 def test_bad_calls_are_named(change, error, message):
     with pytest.raises(error, match=message):
         nf.minimize(**{"fun": plain, "x0": [0, 0]} | change)
+
+
+def test_a_nan_derivative_from_jax_gives_way_to_differences():
+    result = nf.minimize(lambda x: jnp.linalg.norm(x) ** 2 - 2 * x @ CENTRE, [0, 0])
+    assert result.success and result.x == pytest.approx(CENTRE)

@@ -32,8 +32,10 @@ _INTERFACE: dict[str, tuple[Any, Any]] = {
     "derivative_test": ("none", ("none", "first-order", "second-order", "only-second-order")),
     "derivative_test_tol": (1e-4, [1e-300, float("inf")]),
 }
-_FOREIGN_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97", "mumps", "pardiso", "pardisomkl")
-_FOREIGN_SOLVERS += ("spral", "wsmp")  # type: ignore[assignment]
+_FOREIGN_SOLVERS = (
+    *("ma27", "ma57", "ma77", "ma86", "ma97"),
+    *("mumps", "pardiso", "pardisomkl", "spral", "wsmp"),
+)
 _FOREIGN_VALUES = {
     "linear_solver": _FOREIGN_SOLVERS,
     "nlp_scaling_method": ("equilibration-based",),

@@ -1,29 +1,17 @@
 """`minimize`, with the signature of `scipy.optimize.minimize`. It also serves as its `method`."""
 
-import inspect
 import warnings
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from nlpfilter.api import solve
-from nlpfilter.engine.eager import EAGER
-from nlpfilter.interfaces.scipy_assembly import Assembly, PatternOutgrownError
-from nlpfilter.interfaces.scipy_functions import (
-    Function,
-    completed,
-    constraint_functions,
-    objective_function,
-)
+from nlpfilter.interfaces.scipy_functions import constraint_functions, objective_function
+from nlpfilter.interfaces.scipy_solve import Finding, Reporter, solve_plain, solve_traced
 from nlpfilter.interfaces.scipy_tracing import Candidate, trace_together
-from nlpfilter.journal import Record
 from nlpfilter.model.callback_source import flat_start, inside, nearby
-from nlpfilter.model.differences import REACHABLE_TOLERANCES
-from nlpfilter.model.limits import broadcast_limit, check_limits, split_scipy_bounds
+from nlpfilter.model.limits import check_limits, split_scipy_bounds
 from nlpfilter.model.standard import Limits
 from nlpfilter.model.trees import Shape, join
 from nlpfilter.options import make_options
@@ -80,133 +68,49 @@ def minimize(
     if any(np.any(getattr(each, "keep_feasible", False)) for each in _listed(constraints)):
         _warn("keep_feasible is ignored for constraints; only bounds hold at every evaluation")
 
-    run = _Run(settings, callback)
-    checked = make_options(settings)
+    reporter = Reporter(callback)
+    journalists = [reporter, *_listed(settings.pop("journalist", ()))]
+    make_options(settings)  # A mistake in them is named before any function is called.
     points = inside(start, lower, upper), nearby(start, lower, upper, _PROBE_RADIUS)
-    candidates = [Candidate(function, points) for function in functions]
+    candidates = [Candidate(function, points, forced=bool(trace)) for function in functions]
+    problem = None
     if trace or (trace is None and not all(each.is_complete for each in functions)):
-        if not trace:
-            for each in candidates:
-                each.examine()
-        problem = trace_together(candidates, start, lower, upper, points, checked)
-        if problem is not None:
-            return run.traced(problem).summary(bounds is not None, display)
         for each in candidates:
-            each.trace_alone(forced=bool(trace))
-    return run.plain(candidates, start, lower, upper, points[1]).summary(
-        bounds is not None, display
+            each.examine()
+        problem = trace_together(candidates, start, lower, upper, settings)
+        for each in candidates if problem is None else ():
+            each.trace_alone()
+    if problem is None:
+        finding = solve_plain(candidates, start, lower, upper, settings, journalists, reporter)
+    else:
+        finding = solve_traced(problem, settings, journalists)
+    if display:
+        print(finding.result)
+    return _optimize_result(finding, reporter, has_bounds=bounds is not None)
+
+
+def _optimize_result(finding: Finding, reporter: Reporter, has_bounds: bool) -> OptimizeResult:
+    result, ends = finding.result, np.cumsum([0, *finding.block_sizes])
+    by_block = lambda arrays: np.split(np.array(join(arrays)), ends)[1:-1]
+    stopped = reporter.stopped and result.status == Status.STOPPED
+    return OptimizeResult(
+        x=np.array(result.x),
+        fun=float(result.fun),
+        jac=np.array(finding.gradient),
+        success=bool(result.success),
+        status=_STOPPED_BY_CALLBACK if stopped else int(result.status),
+        message=result.message,
+        nit=reporter.earlier_iterations + int(result.nit),
+        nfev=finding.objective_calls,
+        njev=reporter.counts["gradients"],
+        nhev=reporter.counts["hessian"],
+        maxcv=float(result.violation),
+        constr_violation=float(result.violation),
+        constr=by_block(result.constraint_values) + [np.array(result.x)] * has_bounds,
+        v=by_block(result.multipliers) + [np.array(result.bound_multipliers)] * has_bounds,
+        derivatives=finding.derivatives,
+        result=result,
     )
-
-
-class _Run:
-    """One call's solve. It is also the journalist that calls the user's callback."""
-
-    def __init__(self, settings: dict[str, Any], callback: Callable[..., Any] | None) -> None:
-        self._settings, self._tell = settings, _adapted(callback)
-        self._journalists = [self, *_listed(self._settings.pop("journalist", ()))]
-        self._counts: Counter[str] = Counter()
-        self._latest: Any = None
-        self._earlier_iterations, self._stopped = 0, False
-
-    def __call__(self, record: Record) -> bool:
-        self._latest = record
-        if self._tell is None or not record.iteration:
-            return False
-        count, violation = self._earlier_iterations + int(record.iteration), float(record.violation)
-        state = OptimizeResult(
-            x=np.array(record.x), fun=float(record.objective), nit=count, niter=count,
-            maxcv=violation, constr_violation=violation, optimality=float(record.error),
-            barrier_parameter=float(record.mu),
-        )  # fmt: skip
-        try:
-            self._stopped = self._tell(state)
-        except StopIteration:
-            self._stopped = True
-        return self._stopped
-
-    def evaluation(self, kind: str, inputs: Any, outputs: Any) -> None:
-        self._counts[kind] += 1
-
-    def traced(self, problem: Any) -> "_Run":
-        self._result = result = solve(problem, journalist=self._journalists, **self._settings)
-        source = problem._source
-        model = source.model(EAGER, make_options(self._settings), source.data)
-        self._gradient, self._derivatives = (
-            model.functions.gradients(result.x)[0],
-            result.derivatives,
-        )
-        self._sizes = [part.stop - part.start for part in source.rows.slices]
-        self._calls = int(result.nfev)
-        return self
-
-    def plain(
-        self,
-        candidates: Sequence[Candidate],
-        start: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        probe: np.ndarray,
-    ) -> "_Run":
-        _, *self._sizes = sizes = [each.size() for each in candidates]
-        if sizes[0] != 1:
-            raise ValueError(f"fun must return one number (a scalar), but returns {sizes[0]}")
-        self._calls = len(candidates[0].values)
-        stated = [self._counted(candidates[0].function), *(c.function for c in candidates[1:])]
-        functions = [completed(f, m, lower, upper) for f, m in zip(stated, sizes, strict=True)]
-        limits = Limits(lower, upper, *_row_limits(functions[1:], self._sizes))
-        settings = self._settings
-        if any(each.jacobian is None for each in stated):
-            settings = REACHABLE_TOLERANCES | settings
-        options = make_options(settings)
-        assembly = Assembly(functions, sizes, limits, options.hessian_approximation == "exact")
-        assembly.probe(probe)
-        while True:
-            problem = assembly.problem(start)
-            left = {"max_iter": max(options.max_iter - self._earlier_iterations, 0)}
-            try:
-                self._result = solve(problem, journalist=self._journalists, **settings | left)
-                break
-            except PatternOutgrownError:
-                if self._latest is not None:
-                    start = np.array(self._latest.x)
-                    self._earlier_iterations += int(self._latest.iteration)
-                    self._latest = None
-        self._gradient = problem._source.gradient(self._result.x)
-        self._derivatives = _describe(functions, candidates, problem.hessian is not None)
-        return self
-
-    def _counted(self, function: Function) -> Function:
-        def value(x: np.ndarray) -> Any:
-            self._calls += 1
-            return function.value(x)
-
-        return replace(function, value=value)
-
-    def summary(self, has_bounds: bool, display: bool) -> OptimizeResult:
-        result = self._result
-        ends = np.cumsum([0, *self._sizes])
-        by_block = lambda arrays: np.split(np.array(join(arrays)), ends)[1:-1]
-        stopped = self._stopped and result.status == Status.STOPPED
-        if display:
-            print(result)
-        return OptimizeResult(
-            x=np.array(result.x),
-            fun=float(result.fun),
-            jac=np.array(self._gradient),
-            success=bool(result.success),
-            status=_STOPPED_BY_CALLBACK if stopped else int(result.status),
-            message=result.message,
-            nit=self._earlier_iterations + int(result.nit),
-            nfev=self._calls,
-            njev=self._counts["gradients"],
-            nhev=self._counts["hessian"],
-            maxcv=float(result.violation),
-            constr_violation=float(result.violation),
-            constr=by_block(result.constraint_values) + [np.array(result.x)] * has_bounds,
-            v=by_block(result.multipliers) + [np.array(result.bound_multipliers)] * has_bounds,
-            derivatives=self._derivatives,
-            result=result,
-        )
 
 
 def _settings(given: dict[str, Any], tol: float | None) -> tuple[dict[str, Any], Any, bool]:
@@ -224,59 +128,6 @@ def _settings(given: dict[str, Any], tol: float | None) -> tuple[dict[str, Any],
     if level is True or level > 1:
         settings["verbose"] = True
     return settings, trace, display
-
-
-def _adapted(callback: Any) -> Callable[[OptimizeResult], bool] | None:
-    """Any of SciPy's callbacks as a function of the state that returns True to stop."""
-    if callback is None:
-        return None
-    if not callable(callback):
-        raise TypeError(f"callback must be a function, but is a {type(callback).__name__}")
-    try:
-        parameters = inspect.signature(callback).parameters
-    except ValueError:
-        parameters = inspect.Signature().parameters
-    required = [
-        p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
-    ]
-
-    def tell(state: OptimizeResult) -> bool:
-        if set(parameters) == {"intermediate_result"}:
-            callback(intermediate_result=state)
-        elif len(required) == 2:  # trust-constr's form
-            return bool(callback(state.x.copy(), state))
-        else:
-            callback(state.x)
-        return False
-
-    return tell
-
-
-def _row_limits(blocks: Sequence[Function], sizes: Sequence[int]) -> list[np.ndarray]:
-    def flat(function: Function, size: int, side: str, missing: float) -> np.ndarray:
-        limit = getattr(function.block, side)
-        limit = np.ravel(limit) if np.ndim(limit) > 1 else limit
-        return broadcast_limit(limit, (size,), missing, f"the {side} limit of {function.label}")
-
-    return [
-        join([flat(*pair, side, missing) for pair in zip(blocks, sizes, strict=True)])
-        for side, missing in (("lower", -np.inf), ("upper", np.inf))
-    ]
-
-
-def _describe(functions: Sequence[Function], candidates: Sequence[Candidate], exact: bool) -> str:
-    """Such as 'JAX for the objective; finite differences for constraints[0] (cannot be traced)'."""
-    labels: dict[tuple[str, str], list[str]] = {}
-    for function, candidate in zip(functions, candidates, strict=True):
-        if not function.is_linear:
-            why = f" ({candidate.obstacle})" if candidate.obstacle else ""
-            labels.setdefault((function.origin, why), []).append(function.label)
-    few = lambda names: ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
-    parts = [
-        f"{origin}{f' for {few(names)}' if len(labels) > 1 else ''}{why}"
-        for (origin, why), names in labels.items()
-    ]
-    return "; ".join(parts + ["limited-memory BFGS"] * (not exact))
 
 
 def _listed(constraints: Any) -> Sequence[Any]:
