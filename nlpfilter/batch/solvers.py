@@ -90,7 +90,9 @@ def prepare(
     options = {**settings.options, **options}
     start = problem._source.variables.unflatten(x0)
     if not settings.compiled:
-        return lambda: _reader(nlpfilter.solve(problem, start, **limit, **options))
+        return lambda: _reader(nlpfilter.solve(problem, start, **options | limit))
+    if not isinstance(problem, Problem):
+        raise ValueError("only JAX problems can be compiled, and this one has callbacks")
     compiled = nlpfilter.compile(problem, **options)
     solve = lambda: _reader(jax.block_until_ready(compiled(start)))
     solve()  # The first call compiles.
