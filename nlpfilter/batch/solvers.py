@@ -90,7 +90,8 @@ def prepare(
     options = {**settings.options, **options}
     start = problem._source.variables.unflatten(x0)
     if not settings.compiled:
-        return lambda: _reader(nlpfilter.solve(problem, start, **options | limit))
+        options |= limit
+        return lambda: _reader(nlpfilter.solve(problem, start, **options))
     if not isinstance(problem, Problem):
         raise ValueError("only JAX problems can be compiled, and this one has callbacks")
     compiled = nlpfilter.compile(problem, **options)
