@@ -9,7 +9,7 @@ import numpy as np
 from nlpfilter.engine import Array, Engine
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.method.start import Guess
-from nlpfilter.model.limited_memory import with_limited_memory
+from nlpfilter.model.limited_memory import tuned_for_estimate, with_limited_memory
 from nlpfilter.model.limits import check_limits
 from nlpfilter.model.source import Source
 from nlpfilter.model.standard import Model
@@ -23,7 +23,7 @@ def options_for(source: Source, given: Mapping[str, Any]) -> Options:
     options, chosen = make_options(given), set(given)
     if "options" in chosen:
         chosen.update(name for name, value in vars(options).items() if value != getattr(Options, name))
-    return source.tune(options, frozenset(chosen))
+    return tuned_for_estimate(source.tune(options, frozenset(chosen)), frozenset(chosen))
 
 
 def model_for(source: Source, engine: Engine, options: Options, data: tuple[Array, ...]) -> Model:

@@ -1,5 +1,6 @@
 """Limited-memory BFGS in place of the Lagrangian's Hessian, at a cost linear in n."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ _LEAST_COSINE = 1e-8
 _SHORTEST_STEP = 1e-14
 """Over a shorter relative step, the change of gradient is round-off."""
 _SCALE_RANGE = 1e-8, 1e8
+_ACCEPTABLE_ITER = 100
+"""Convergence is linear, so the way from the acceptable level to `tol` takes many steps."""
 
 
 class Memory(NamedTuple):
@@ -26,6 +29,13 @@ class Memory(NamedTuple):
     """One row for each pair, oldest first, scaled so that step . change = 1. Unused rows are 0."""
     estimate: LowRank
     """Its `added` rows are the changes of the Lagrangian's gradient over those steps."""
+
+
+def tuned_for_estimate(options: Options, given: frozenset[str]) -> Options:
+    """Change the defaults that suit exact Hessians only, but none that was `given`."""
+    if options.hessian_approximation == "exact" or "acceptable_iter" in given:
+        return options
+    return replace(options, acceptable_iter=_ACCEPTABLE_ITER)
 
 
 def with_limited_memory(engine: Engine, model: Model, options: Options) -> Model:
