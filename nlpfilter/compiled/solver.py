@@ -93,7 +93,8 @@ class Solver:
             still = jax.tree.map(_no_change, outcome)
             return outcome, still._replace(answer=still.answer._replace(x=x, f=f, c=c, y=y, z=z))
 
-        return solve
+        # Without jit, custom_jvp fails under a vmap over NumPy arrays inside another trace.
+        return jax.jit(solve)
 
     def __repr__(self) -> str:
         return f"<compiled solver for {self.problem!r}>"
