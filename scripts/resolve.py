@@ -77,12 +77,10 @@ def follow_loop(
         solve = partial(solver, params={"initial_state": state})
         solves["cold"].append(solve())
         solves["the solution"].append(solve(warm_start=solves["cold"][-1]))
-        # A plan in stages is moved on by one; a plain one has no stages to move.
+        solves["the last plan"].append(solve(warm_start=plan))
         if isinstance(problem, nf.StageProblem):
-            start, plan = "the shifted plan", solve(warm_start=plan.shift())
-        else:
-            start, plan = "the last plan", solve(warm_start=plan)
-        solves[start].append(plan)
+            solves["the shifted plan"].append(solve(warm_start=plan.shift()))
+        plan = solves["the last plan"][-1]
     return solves
 
 
