@@ -80,7 +80,7 @@ class Factorization(NamedTuple):
     singular: Flag
     """A pivot is zero or not finite, or the solve failed its residual test."""
     solution: Array
-    """Refined. It may be left unsolved when the inertia is wrong."""
+    """Refined; for a large matrix, maybe to only five digits. Unsolved if the inertia is wrong."""
     path: Scalar
     """A `Path`, as an int64."""
 

@@ -26,7 +26,9 @@ def prefers_dense(
     size = n + m
     if size <= (40 if traced else 100):
         return True
-    return 2 * (jacobian_entries + hessian_entries) > 0.2 * size**2
+    # A traced solver reaches LAPACK by a callback, which only a large matrix repays.
+    full = 2 * (jacobian_entries + hessian_entries) > 0.2 * size**2
+    return full and (size > 400 or not traced)
 
 
 def analyse(jacobian_pattern: Pattern, hessian_pattern: Pattern) -> Analysis:
