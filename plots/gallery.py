@@ -1,5 +1,4 @@
-"""Regenerate the gallery: the ten cases of section 11.1 of Hjulstad's thesis, and one of each
-other plot.
+"""Regenerate the gallery: the ten cases of Hjulstad's section 11.1, and the other plots.
 
 python plots/gallery.py [FOLDER]
 """
@@ -51,7 +50,7 @@ def main(folder):
     result = nf.solve(problems.load("HS27"))
     save(plot.variables(result), folder / "hs27_variables.png")
     save(plot.steps(result), folder / "hs27_steps.png")
-    save(plot.filter_plane(result), folder / "hs27_filter.png")
+    save(plot.filter_plane(nf.solve(problems.load("HS7"))), folder / "hs7_filter.png")
     save(plot.kkt_pattern(problems.load("rocket_car", steps=30)), folder / "rocket_car_kkt.png")
 
 

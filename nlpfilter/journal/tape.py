@@ -12,8 +12,6 @@ from nlpfilter.journal.history import SCALARS, Header, History, vector_capacity
 from nlpfilter.journal.record import Record
 from nlpfilter.options import Options
 
-# An iteration may also open a restoration phase, which is a second record; restarts add a few more.
-_RECORDS_AN_ITERATION, _SPARE_RECORDS = 2, 16
 _ROWS_ALWAYS_ALLOWED = 8192
 
 
@@ -32,7 +30,7 @@ class Tape(NamedTuple):
 def blank(options: Options, n: int, m: int) -> Tape:
     row_bytes = 8 * (len(SCALARS) + 2 * options.filter_size)
     rows = min(
-        _RECORDS_AN_ITERATION * options.max_iter + _SPARE_RECORDS,
+        options.max_iter + 1,
         max(options.history_bytes // row_bytes, _ROWS_ALWAYS_ALLOWED),
     )
     places = min(rows + 1, vector_capacity(options.history_bytes, n, m))
