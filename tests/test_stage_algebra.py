@@ -205,6 +205,7 @@ def test_an_input_that_nothing_depends_on_is_singular():
     assert model.solver.factor(broken, np.ones(model.layout.n + model.layout.m)).singular
 
 
+@pytest.mark.slow
 def test_convexification_shifts_only_the_inputs_at_fault():
     source, model = build("convexified")
     rng, n = np.random.default_rng(0), model.layout.n

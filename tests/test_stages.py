@@ -9,7 +9,9 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 import nlpfilter as nf
+from nlpfilter.engine.eager import EAGER
 from nlpfilter.problems import info, load, names
+from nlpfilter.stages.quasi_newton import UPDATES
 
 A, B = np.array([[1.0, 0.5], [0.0, 1.0]]), np.array([[0.1], [0.5]])
 COST_TO_GO = solve_discrete_are(A, B, np.eye(2), np.eye(1))
@@ -106,7 +108,7 @@ def test_estimates_and_convexification_reach_the_same_minimum(settings):
 @pytest.mark.parametrize("rule", ["sr1", "psb"])
 def test_each_estimate_is_symmetric_and_meets_its_secant_equation(rule):
     step, error = np.random.default_rng(0).normal(size=(2, 6, 3))
-    update = np.asarray(nf.stages.quasi_newton.UPDATES[rule](step, error))
+    update = np.asarray(UPDATES[rule](step, error))
     np.testing.assert_allclose(update, update.transpose(0, 2, 1), atol=1e-12)
     np.testing.assert_allclose(np.einsum("nij,nj->ni", update, step), error, atol=1e-10)
 
@@ -164,7 +166,7 @@ def test_a_problem_is_a_snapshot_of_what_its_functions_close_over():
     weight, data = np.ones(2), np.ones(5)
     source = simple(cost=lambda x, u, d: d * (weight @ x), node_data=data)._source
     weight[:] = data[:] = 7
-    model = source.model(nf.engine.eager.EAGER, nf.options.Options(), ())
+    model = source.model(EAGER, nf.Options(), ())
     assert model.functions.values(np.ones(14))[0] == 8
 
 

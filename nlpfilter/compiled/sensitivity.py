@@ -30,7 +30,7 @@ class _Active(NamedTuple):
 
 class Sensitivity:
     def __init__(self, source: Any, options: Options) -> None:
-        self._source = source
+        self._source = source.for_sensitivity() if hasattr(source, "for_sensitivity") else source
         self._options = replace(options, hessian_approximation="exact")
         self._solve = one_by_one(self._solve_kkt)
         self._find_active = one_by_one(self._active_set)
@@ -100,7 +100,13 @@ class Sensitivity:
             rows = jnp.where(active.rows, jnp.asarray(_SHIFTS)[index], 1.0)
             found = model.solver.factor(Kkt(hessian, 1.0 * active.pinned, jacobian, rows), rhs)
             sound = (found.negative == layout.m) & ~found.singular
-            solution = jnp.where(sound, found.solution, np.nan)
+            # A large sparse solver stops refining at what a Newton step needs.
+            x, y = jnp.split(found.solution, [layout.n])
+            top = layout.hessian_times(hessian, x) + layout.transpose_times(jacobian, y)
+            bottom = layout.jacobian_times(jacobian, x) - rows * y
+            residual = rhs - jnp.concatenate([top + active.pinned * x, bottom])
+            solution = found.solution + model.solver.solve(found.factor, residual)
+            solution = jnp.where(sound, solution, np.nan)
             return index + 1, solution, sound | (index + 1 == len(_SHIFTS))
 
         return TRACED.retry(attempt, 0)[1]

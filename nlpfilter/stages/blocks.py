@@ -1,66 +1,71 @@
-"""Arithmetic on one node's small dense blocks, in forms that fit inside a native kernel."""
+"""Arithmetic on small dense blocks, in forms that fit inside a native kernel.
+
+Every array has one more axis at the end, of lanes: one for each node in hand. So a vector has two
+axes and a matrix three. With several lanes the machine's vectors run across nodes, and with one
+they run along the rows of its blocks.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from nlpfilter.engine import Array, Scalar
-from nlpfilter.linalg.kernel import INDEX, loop
+from nlpfilter.linalg.kernel import INDEX, at, loop, put
 
-LARGEST_REDUCTION = 4096
-"""XLA gives a sum over this many numbers to a library, which a kernel cannot call."""
+LARGEST_IN_LANES = 10
+"""Wider blocks fill the machine's vectors by themselves."""
 LARGEST_NATIVE = 32
 """Products of wider matrices go to XLA's library."""
 UNROLLED = 4
+_LARGEST_REDUCTION = 4096
+"""XLA gives a sum over this many numbers to a library, which a kernel cannot call."""
 
 
 def transposed_times(a: Array, b: Array) -> Array:
     """a' b, for a matrix a and a matrix or vector b."""
-    if max(*a.shape, *b.shape) > LARGEST_NATIVE:
+    if _is_large(a) or _is_large(b):
+        a, b = a[..., 0], b[..., 0]
         # The faster of XLA's libraries takes no transposed operand.
-        return b @ a if b.ndim == 1 else lax.optimization_barrier(a.T) @ b
-    if b.ndim == 1:
+        return (b @ a if b.ndim == 1 else lax.optimization_barrier(a.T) @ b)[..., None]
+    if b.ndim == 2:
         return _sum(a * b[:, None], 0)
-    rows = max((LARGEST_REDUCTION - 1) // max(b.size, 1), 1)
+    rows = max(a.shape[1], 1) if a.shape[-1] > 1 else (_LARGEST_REDUCTION - 1) // max(b.size, 1)
     firsts = range(0, max(a.shape[1], 1), rows)
     return jnp.concatenate([_sum(a[:, i : i + rows, None] * b[:, None], 0) for i in firsts])
 
 
 def times(a: Array, vector: Array) -> Array:
-    return a @ vector if max(a.shape) > LARGEST_NATIVE else _sum(a * vector, 1)
+    return (a[..., 0] @ vector[:, 0])[:, None] if _is_large(a) else _sum(a * vector, 1)
 
 
-def each_times(a: Array, vectors: Array) -> Array:
-    """a v for a stack of matrices and one of vectors, outside a kernel."""
-    if a.shape[2] <= UNROLLED:
-        return _sum(a * vectors[:, None], 2)
-    return jnp.einsum("nij,nj->ni", a, vectors)
+def transposed(matrix: Array) -> Array:
+    return matrix.swapaxes(0, 1)
 
 
-def each_transposed_times(a: Array, vectors: Array) -> Array:
-    if a.shape[1] <= UNROLLED:
-        return _sum(a * vectors[:, :, None], 1)
-    return jnp.einsum("ni,nij->nj", vectors, a)
+def identity_like(matrix: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(len(matrix))[..., None], matrix.shape)
 
 
-def _sum(terms: Array, axis: int) -> Array:
-    if not 0 < terms.shape[axis] <= UNROLLED:
-        return terms.sum(axis)
-    first, *rest = (lax.index_in_dim(terms, i, axis, False) for i in range(terms.shape[axis]))
-    return sum(rest, first)
+def diagonal_of(matrix: Array) -> Array:
+    size, _, lanes = matrix.shape
+    return lax.slice_in_dim(matrix.reshape(size * size, lanes), 0, size * size, size + 1)
+
+
+def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+    return matrix + jnp.where(np.eye(len(matrix), dtype=bool)[..., None], diagonal, 0.0)
 
 
 def eliminate(matrix: Array) -> tuple[Array, Array]:
     """E and d with E matrix E' = diag(d), where E is unit lower triangular. No pivoting."""
     size = len(matrix)
     if size <= 1:
-        return jnp.ones_like(matrix), matrix.reshape(size)
-    index = np.arange(size, dtype=INDEX)
+        return jnp.ones_like(matrix), diagonal_of(matrix)
+    index = np.arange(size, dtype=INDEX)[:, None]
 
     # E grows in the columns that elimination frees, and the pivots stay on the diagonal.
     def pivot_at(k: Scalar, work: Array) -> tuple[Array, Array, Array]:
-        row = _line(work, k, 0)
-        weights = jnp.where(index > k, row * (1 / _line(row, k, 0)), 0.0)
+        row = at(work, k)
+        weights = jnp.where(index > k, row * (1 / at(row, k)), 0.0)
         return work, weights, jnp.where(index == k, 1.0, row)
 
     # A step finds the next one's vectors: stored apart, they let its update be vectorized.
@@ -70,7 +75,7 @@ def eliminate(matrix: Array) -> tuple[Array, Array]:
         return pivot_at(k + 1, jnp.where(freed, 0.0, work) - weights[:, None] * row)
 
     work = loop(0, size - 1, step, pivot_at(INDEX(0), matrix))[0]
-    return jnp.where(index < index[:, None], work, np.eye(size)), diagonal_of(work)
+    return jnp.where(index < index[:, None], work, identity_like(work)), diagonal_of(work)
 
 
 def soften(stiffness: Array, give: Array) -> tuple[Array, Array, Array]:
@@ -78,36 +83,36 @@ def soften(stiffness: Array, give: Array) -> tuple[Array, Array, Array]:
 
     Row and column k are scaled by their pivot, never subtracted from, so P D may be of any size.
     """
-    size = len(give)
-    index = np.arange(size, dtype=INDEX)
+    index = np.arange(len(give), dtype=INDEX)[:, None]
 
-    def step(k: Scalar, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        soft, transfer, pivots = state
-        row, own = _line(soft, k, 0), index == k
-        pivot = 1 + _line(give, k, 0) * _line(row, k, 0)
-        scaled, carried = row / pivot, _line(transfer, k, 0) / pivot
-        weights = (_line(give, k, 0) * row)[:, None]
-        soft = jnp.where(own, scaled[:, None], soft - weights * scaled)
-        return (
-            jnp.where(own[:, None], scaled, soft),
-            jnp.where(own[:, None], carried, transfer - weights * carried),
-            jnp.where(own, pivot, pivots),
-        )
+    def pivot_at(k: Scalar, soft: Array, transfer: Array) -> tuple[Array, ...]:
+        row, own = at(soft, k), at(give, k)
+        pivot = 1 + own * at(row, k)
+        weights = jnp.where(index == k, -1.0, own * row)
+        return pivot, weights, row * (1 / pivot), at(transfer, k) * (1 / pivot)
 
-    start = stiffness, jnp.eye(size), jnp.ones(size)
-    return loop(0, size, step, start)
+    def step(k: Scalar, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        soft, transfer, pivots, pivot, weights, scaled, carried = state
+        own = index == k
+        soft = jnp.where(own[:, None], 0.0, soft) - weights[:, None] * scaled
+        soft = jnp.where(own, scaled[:, None], soft)
+        transfer = jnp.where(own[:, None], 0.0, transfer) - weights[:, None] * carried
+        return soft, transfer, put(pivots, k, pivot), *pivot_at(k + 1, soft, transfer)
 
-
-def diagonal_of(matrices: Array) -> Array:
-    size = matrices.shape[-1]
-    flat = matrices.reshape(*matrices.shape[:-2], size * size)
-    return lax.slice_in_dim(flat, 0, size * size, size + 1, flat.ndim - 1)
+    start = stiffness, identity_like(stiffness)
+    return loop(0, len(give), step, (*start, jnp.ones_like(give), *pivot_at(INDEX(0), *start)))[:3]
 
 
-def add_diagonal(matrices: Array, diagonals: Array) -> Array:
-    size = diagonals.shape[-1]
-    return matrices + jnp.where(np.eye(size, dtype=bool), diagonals[..., None, :], 0.0)
+def added(terms: Array, axis: int) -> Array:
+    """A sum written out. XLA fuses additions with their neighbours, and a reduction with none."""
+    parts = [lax.index_in_dim(terms, i, axis, False) for i in range(terms.shape[axis])]
+    return sum(parts[1:], parts[0]) if parts else terms.sum(axis)
 
 
-def _line(array: Array, index: Scalar, axis: int) -> Array:
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+def _sum(terms: Array, axis: int) -> Array:
+    is_short = terms.shape[axis] <= UNROLLED or terms.shape[-1] > 1
+    return added(terms, axis) if is_short else terms.sum(axis)
+
+
+def _is_large(block: Array) -> bool:
+    return max(block.shape[:-1]) > LARGEST_NATIVE

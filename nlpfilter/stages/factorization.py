@@ -7,7 +7,6 @@ state. Coupling rows are eliminated last, through their Schur complement.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,8 +14,8 @@ from jax import lax
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.linalg import bunch_kaufman
 from nlpfilter.linalg.interface import Kkt
-from nlpfilter.stages import blocks, riccati
-from nlpfilter.stages.layout import Parts, StageLayout, joined
+from nlpfilter.stages import riccati
+from nlpfilter.stages.layout import Parts, StageLayout, each_times, joined
 
 _LEAST_GIVE = 1e-10
 """The least diagonal of a condensed row, over the diagonal that its own node would give it."""
@@ -54,7 +53,7 @@ class Factorizer:
         diagonal = layout.by_node(matrix.diagonal, 1.0)
         # Costs are weighted by probability, so that is the least curvature to expect of a node.
         least = np.maximum(layout.tree.probabilities, 1e-12)[:, None]
-        compliance = 1 / (abs(blocks.diagonal_of(matrix.hessian)) + diagonal + least)
+        compliance = 1 / (abs(jnp.diagonal(matrix.hessian, 0, 1, 2)) + diagonal + least)
 
         hessian, weights = matrix.hessian, []
         for first, slopes, own in (
@@ -63,9 +62,7 @@ class Factorizer:
         ):
             weights.append(_weights(slopes, compliance[first : first + len(own)], own))
             if own.size:
-                condensed = jax.vmap(blocks.transposed_times)(
-                    slopes, weights[-1][..., None] * slopes
-                )
+                condensed = jnp.einsum("nki,nkj->nij", slopes, weights[-1][..., None] * slopes)
                 hessian += layout.padded(condensed, first)
 
         # A link without its own state, which is fixed or whose row has no weight, binds the parent
@@ -105,7 +102,7 @@ class Factorizer:
         layout = self._layout
         respond = lambda row: self._uncoupled_solve(factors, jnp.pad(row, (0, layout.m)))
         responses = lax.map(respond, slopes)
-        complement = -blocks.add_diagonal(slopes @ responses[:, : layout.n].T, give)
+        complement = -slopes @ responses[:, : layout.n].T - jnp.diag(give)
         scales = jnp.sqrt(jnp.sum(abs(slopes * responses[:, : layout.n]), axis=1) + give)
         inverse, negative = bunch_kaufman.factor(complement / scales / scales[:, None])
         return factors._replace(
@@ -132,5 +129,5 @@ class Factorizer:
 
 
 def _weights(slopes: Array, compliance: Array, give: Array) -> Array:
-    least = _LEAST_GIVE * blocks.each_times(slopes**2, compliance)
+    least = _LEAST_GIVE * each_times(slopes**2, compliance)
     return 1 / jnp.maximum(jnp.maximum(give, least), 1e-100)

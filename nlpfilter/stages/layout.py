@@ -10,8 +10,10 @@ import numpy as np
 
 from nlpfilter.engine import Array
 from nlpfilter.linalg.kernel import kernel
-from nlpfilter.stages.blocks import each_times, each_transposed_times
+from nlpfilter.stages.blocks import UNROLLED, added
 from nlpfilter.stages.tree import Tree
+
+_LONG = 4096
 
 
 class Parts(NamedTuple):
@@ -170,6 +172,19 @@ class StageLayout:
         return jnp.zeros((self.tree.nodes, self.width, self.width))
 
 
+def each_times(matrices: Array, vectors: Array) -> Array:
+    """The product at each node."""
+    if matrices.shape[2] <= UNROLLED:
+        return added(matrices * vectors[:, None], 2)
+    return jnp.einsum("nij,nj->ni", matrices, vectors)
+
+
+def each_transposed_times(matrices: Array, vectors: Array) -> Array:
+    if matrices.shape[1] <= UNROLLED:
+        return added(matrices * vectors[:, :, None], 1)
+    return jnp.einsum("ni,nij->nj", vectors, matrices)
+
+
 def _cut(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
     return [vector[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], shapes, strict=False)]
@@ -181,4 +196,6 @@ _concatenate = kernel(lambda pieces: jnp.concatenate(pieces))
 
 def joined(arrays: Sequence[Array]) -> Array:
     pieces = [jnp.ravel(array) for array in arrays if array.size]
-    return pieces[0] if len(pieces) == 1 else _concatenate(pieces)
+    if len(pieces) > 1 and sum(piece.size for piece in pieces) > _LONG:
+        return _concatenate(pieces)
+    return jnp.concatenate(pieces or [jnp.zeros(0)])

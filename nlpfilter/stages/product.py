@@ -38,14 +38,15 @@ def _one_by_one(stacks: tuple[Array, ...]) -> tuple:
 
 
 def _both_ways(given: tuple[Array, ...]) -> tuple:
-    return _node(*given), _node(*map(abs, given))
+    given = tuple(array[..., None] for array in given)
+    return jax.tree.map(lambda array: array[:, 0], (_node(*given), _node(*map(abs, given))))
 
 
 def _node(hessian: Array, links: Array, z: Array, before: Array, y: Array) -> tuple:
     """What a node's Hessian and link add to its own variables, to its link, and to its parent."""
     own, inputs = links[:, -1], len(z) - len(y)
     return (
-        transposed_times(hessian, z) + jnp.pad(own * y, (inputs, 0)),
+        transposed_times(hessian, z) + jnp.pad(own * y, ((inputs, 0), (0, 0))),
         times(links, before) + own * z[inputs:],
         transposed_times(links, y)[:-1],
     )

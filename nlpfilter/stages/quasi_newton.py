@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from nlpfilter.engine import Array, Scalar
-from nlpfilter.stages.blocks import each_times
-from nlpfilter.stages.layout import StageLayout
+from nlpfilter.stages.layout import StageLayout, each_times
 
 _LEAST_COSINE = 1e-4
 """SR1 skips a node whose step and secant error are nearer than this to a right angle."""

@@ -15,11 +15,11 @@ from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.linalg.kernel import INDEX, F, kernel
 from nlpfilter.linalg.refinement import ROUND_OFF
 from nlpfilter.stages import blocks
-from nlpfilter.stages.blocks import LARGEST_REDUCTION, times, transposed_times
+from nlpfilter.stages.blocks import times, transposed_times
 from nlpfilter.stages.layout import StageLayout
 from nlpfilter.stages.sweeps import Sweeps
 
-_MOST_LANES = 16
+_MOST_LANES = 64
 _FIRST_SHIFT, _SHIFT_GROWTH, _LARGEST_SHIFT = 1e-4, 4.0, 1e20
 
 
@@ -45,7 +45,7 @@ class Node(NamedTuple):
     """T P"""
     transfer: Array
     link_pivots: Array
-    shift: Array
+    shift: Array | None
     """What convexification added to the inputs' diagonal."""
 
 
@@ -66,11 +66,12 @@ class Factors(NamedTuple):
 
 
 class Riccati:
+    """Its arguments and results have the nodes first. Its factors are as `Sweeps` stores them."""
+
     def __init__(self, layout: StageLayout) -> None:
         self._inputs, self._width = layout.inputs, layout.width
-        self._sweeps = Sweeps.over(
-            layout.tree, min(max((LARGEST_REDUCTION - 1) // layout.width**3, 1), _MOST_LANES)
-        )
+        lanes = _MOST_LANES if layout.width <= blocks.LARGEST_IN_LANES else 1
+        self._sweeps = Sweeps.over(layout.tree, lanes)
         # Large blocks need library products, so only their pivoting loops are kernels.
         small = layout.width <= blocks.LARGEST_NATIVE
         self._whole, self._part = (kernel, _as_it_is) if small else (_as_it_is, kernel)
@@ -79,57 +80,53 @@ class Riccati:
         self, hessian: Array, diagonal: Array, links: Links, grip: Array, convexify: bool
     ) -> Factors:
         """`grip` is added to the diagonal of T P, for rows that bind only the parent."""
-        is_soft = (links.give > 0).any(axis=1)
-        soft = jnp.max(jnp.where(is_soft, lax.iota(INDEX, len(is_soft)) + INDEX(1), INDEX(0)))
+        numbers = lax.broadcasted_iota(INDEX, links.give.shape, 0) + INDEX(1)
+        soft = jnp.max(jnp.where(links.give > 0, numbers, INDEX(0)))
 
         def sweep(sweeps: Sweeps, soft: Scalar, *inputs: Array) -> Node:
             step = partial(self._factor_node, convexify, soft)
-            return sweeps.up(step, inputs, jnp.zeros((self._width, self._width)))
+            return sweeps.up(step, inputs, (self._width, self._width))
 
-        return Factors(
-            self._whole(sweep)(self._sweeps, soft, hessian, diagonal, links, grip), links, soft
-        )
+        inputs = self._sweeps.stored((hessian, diagonal, links, grip))
+        return Factors(self._whole(sweep)(self._sweeps, soft, *inputs), inputs[2], soft)
 
     def solve(self, factors: Factors, top: Array, bottom: Array) -> tuple[Array, Array]:
         """Each node's variables and its link's multipliers, for these right-hand sides."""
 
         def both(sweeps: Sweeps, factors: Factors, top: Array, bottom: Array) -> tuple:
             nodes, links, soft = factors
-            nothing = jnp.zeros(self._width)
-            inputs = nodes, links, top, bottom
-            forward = sweeps.up(partial(self._reduce, soft), inputs, nothing)
-            inputs = nodes, links, forward, bottom
-            y, z = sweeps.down(partial(self._recover, soft), inputs, nothing)
-            return z, y
+            reduce, recover = partial(self._reduce, soft), partial(self._recover, soft)
+            reduced = sweeps.up(reduce, (nodes, links, top, bottom), (self._width,))
+            return sweeps.down(recover, (nodes, links, reduced, bottom), self._width)
 
-        return kernel(both)(self._sweeps, factors, top, bottom)
+        y, z = kernel(both)(self._sweeps, factors, *self._sweeps.stored((top, bottom)))
+        return z, self._sweeps.by_node(y)
 
     def _factor_node(
         self, convexify: bool, soft: Scalar, low: Scalar, given: tuple, received: Array
     ) -> tuple[Node, Array]:
         hessian, diagonal, (slopes, scales, give), grip = given
-        split = self._inputs
-        curvature = hessian + received
+        split, curvature = self._inputs, hessian + received
         own = blocks.add_diagonal(curvature[:split, :split], diagonal[:split])
-        shift = jnp.zeros(())
+        shift = None
         if convexify:
             shift = _convexifying_shift(own)
-            own = blocks.add_diagonal(own, jnp.full(split, shift))
+            own = blocks.add_diagonal(own, shift)
         eliminator, pivots = self._part(blocks.eliminate)(own)
         inverse_pivots = jnp.where(_stand_clear(abs(pivots), own), 1 / pivots, jnp.nan)
-        cross = transposed_times(eliminator.T, curvature[:split, split:])
+        cross = transposed_times(blocks.transposed(eliminator), curvature[:split, split:])
         rest = blocks.add_diagonal(curvature[split:, split:], diagonal[split:])
         rest -= transposed_times(cross, inverse_pivots[:, None] * cross)
         stiffness, transfer, link_pivots = lax.cond(
             low < soft,
             lambda: self._part(_through_link)(rest, give, grip),
-            lambda: (rest, jnp.eye(len(give)), jnp.ones(len(give))),
+            lambda: (rest, blocks.identity_like(rest), jnp.ones_like(give)),
         )
         slopes = slopes[:, :-1] * scales[:, None]
         node = Node(eliminator, inverse_pivots, cross, stiffness, transfer, link_pivots, shift)
         sent = transposed_times(slopes, transposed_times(stiffness, slopes))
         # Round-off that is not symmetric would grow along unstable dynamics.
-        return node, (sent + sent.T) / 2
+        return node, (sent + blocks.transposed(sent)) / 2
 
     def _reduce(self, soft: Scalar, low: Scalar, given: tuple, received: Array) -> tuple:
         node, links, top, bottom = given
@@ -142,7 +139,7 @@ class Riccati:
 
     def _recover(self, soft: Scalar, low: Scalar, given: tuple, before: Array) -> tuple:
         node, links, (inputs, load), bottom = given
-        aim = links.scales * (bottom - times(links.slopes, jnp.pad(before, (0, 1))))
+        aim = links.scales * (bottom - times(links.slopes, jnp.pad(before, ((0, 1), (0, 0)))))
         y = load - transposed_times(node.stiffness, aim)
         states = lax.cond(
             low < soft,
@@ -168,15 +165,19 @@ def _stand_clear(pivots: Array, block: Array) -> Array:
     return pivots > 4 * len(pivots) * ROUND_OFF * abs(blocks.diagonal_of(block))
 
 
-def _convexifying_shift(block: Array) -> Scalar:
+def _convexifying_shift(block: Array) -> Array:
     """0 for a positive definite block; otherwise twice a shift that makes it so.
 
     A block that is only just definite would pass a huge negative curvature to its parent.
     """
 
-    def fails(shift: Scalar) -> Flag:
-        shifted = blocks.add_diagonal(block, jnp.full(len(block), shift))
-        return ~_stand_clear(blocks.eliminate(shifted)[1], shifted).all() & (shift < _LARGEST_SHIFT)
+    def attempt(state: tuple[Array, Flag]) -> tuple[Array, Flag]:
+        shift = state[0]
+        shifted = blocks.add_diagonal(block, shift)
+        works = _stand_clear(blocks.eliminate(shifted)[1], shifted).all(axis=0)
+        grown = jnp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT)
+        fails = ~works & (shift < _LARGEST_SHIFT)
+        return jnp.where(fails, grown, shift), fails.any()
 
-    grow = lambda shift: jnp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT)
-    return 2 * lax.while_loop(fails, grow, jnp.zeros(()))
+    start = jnp.zeros(block.shape[-1]), jnp.bool_(True)
+    return 2 * lax.while_loop(lambda state: state[1], attempt, start)[0]

@@ -1,7 +1,7 @@
 """Recursions over a tree: from the leaves up to the root, and from the root down.
 
-A step handles one node. It runs on several nodes of a level at once, as the lanes of a `vmap`, so
-one loop body serves every level however wide it is.
+A step handles a group of nodes from one level at once, one in each lane. So a single loop body
+serves every level, however wide it is.
 """
 
 from collections.abc import Callable
@@ -19,18 +19,18 @@ from nlpfilter.linalg.kernel import INDEX, at, loop, put
 from nlpfilter.stages.tree import Tree
 
 Step = Callable[[Scalar, Any, Array], tuple[Any, Array]]
-"""(lowest node in hand, the node's inputs, what it receives) -> (its outputs, what it sends)"""
+"""(lowest node in hand, the nodes' inputs, what they receive) -> (their outputs, what they send)"""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sweeps:
-    """Inputs and outputs are pytrees of arrays with one entry for each node."""
+    """Inputs and outputs are pytrees of `stored` arrays. A step sees the lanes on the last axis."""
 
     nodes: int = field(metadata={"static": True})
     lanes: int = field(metadata={"static": True})
     starts: Array
-    """The first node of each group that is handled at once, then the end. None on a chain."""
+    """The first node of each group, then the end. None on a chain."""
     parents: Array
     """Of each node. The root stands for its own."""
 
@@ -43,10 +43,17 @@ class Sweeps:
         starts = np.concatenate([*groups, [tree.nodes]]).astype(INDEX)
         return cls(tree.nodes, lanes, starts, np.pad(tree.parents, (1, 0)).astype(INDEX))
 
-    def up(self, step: Step, inputs: Any, nothing: Array) -> Any:
-        """Each node receives the sum of what its children send; a leaf receives `nothing`."""
+    def stored(self, arrays: Any) -> Any:
+        """Arrays with the nodes first, laid out so that a group's lanes are side by side."""
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, self._axis), arrays)
+
+    def by_node(self, arrays: Any) -> Any:
+        return jax.tree.map(lambda a: jnp.moveaxis(a, self._axis, 0), arrays)
+
+    def up(self, step: Step, inputs: Any, shape: tuple[int, ...]) -> Any:
+        """Each node receives the sum of what its children send, which has this shape."""
         if self.starts is None:
-            return self._along_chain(step, inputs, nothing, reverse=True)
+            return self._along_chain(step, inputs, shape, reverse=True)
         lanes, groups = INDEX(self.lanes), len(self.starts) - 1
         # Spare lanes fall on nodes whose turn is yet to come, or repeat finished ones.
         lowest = lambda end: jnp.maximum(end, lanes) - lanes
@@ -55,71 +62,69 @@ class Sweeps:
             outputs, sums, received = state
             first, end = at(self.starts, groups - 1 - count), at(self.starts, groups - count)
             low = lowest(end)
-            results, sent = _in_lanes(step, low, _window(inputs, low, self.lanes), received)
+            results, sent = step(low, self._read(inputs, low), received)
 
             def send(node: Scalar, sums: Array) -> Array:
-                parent = at(self.parents, node)
-                return put(sums, parent, at(sums, parent) + at(sent, node - low))
+                parent, own = at(self.parents, node), lax.dynamic_index_in_dim(sent, node - low, -1)
+                return put(sums, parent, at(sums, parent) + own[..., 0])
 
             sums = loop(jnp.maximum(first, INDEX(1)), end, send, sums)
             # Reading the sums in the same turn that writes them would make XLA copy them all.
-            return _write(outputs, results, low), sums, _window(sums, lowest(first), self.lanes)
+            received = lax.dynamic_slice_in_dim(sums, lowest(first), self.lanes)
+            return self._write(outputs, results, low), sums, jnp.moveaxis(received, 0, -1)
 
-        sums = jnp.broadcast_to(nothing, (self.nodes, *nothing.shape))
-        start = self._blank(step, inputs, nothing), sums, sums[: self.lanes]
-        return loop(0, groups, visit, start)[0]
+        nothing, sums = jnp.zeros((*shape, self.lanes)), jnp.zeros((self.nodes, *shape))
+        return loop(0, groups, visit, (self._blank(step, inputs, nothing), sums, nothing))[0]
 
-    def down(self, step: Step, inputs: Any, nothing: Array) -> tuple[Any, Array]:
-        """Each node receives what its parent sends. Return the outputs, and all that was sent."""
+    def down(self, step: Step, inputs: Any, size: int) -> tuple[Any, Array]:
+        """Each node receives the vector that its parent sends. Also return those, nodes first."""
         if self.starts is None:
 
             def keeping(node: Scalar, given: Any, received: Array) -> tuple[Any, Array]:
                 results = step(node, given, received)
                 return results, results[1]
 
-            return self._along_chain(keeping, inputs, nothing, reverse=False)
-
+            return self._along_chain(keeping, inputs, (size,), reverse=False)
         lowest = lambda group: jnp.minimum(at(self.starts, group), INDEX(self.nodes - self.lanes))
 
-        def visit(group: Scalar, state: tuple[Any, Array]) -> tuple[Any, Array]:
+        def visit(group: Scalar, state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            outputs, all_sent, received = state
             low, following = lowest(group), lowest(group + 1)
-            results = _in_lanes(step, low, _window(inputs, low, self.lanes), state[1])
-            outputs, sent = _write(state[0], results, low)
-            parents = _window(self.parents, following, self.lanes)
-            received = sent.at[parents].get(mode="promise_in_bounds")
-            is_root = (following + lax.iota(INDEX, self.lanes) == 0)[:, None]
-            return (outputs, sent), jnp.where(is_root, nothing, received)
+            results, sent = step(low, self._read(inputs, low), received)
+            all_sent = lax.dynamic_update_slice_in_dim(all_sent, sent.T, low, 0)
+            parents = lax.dynamic_slice_in_dim(self.parents, following, self.lanes)
+            received = all_sent.at[parents].get(mode="promise_in_bounds").T
+            is_root = following + lax.iota(INDEX, self.lanes) == 0
+            return self._write(outputs, results, low), all_sent, jnp.where(is_root, 0.0, received)
 
-        sent = jnp.broadcast_to(nothing, (self.nodes, *nothing.shape))
-        start = (self._blank(step, inputs, nothing), sent), sent[: self.lanes]
-        return loop(0, len(self.starts) - 1, visit, start)[0]
+        nothing = jnp.zeros((size, self.lanes))
+        start = self._blank(step, inputs, nothing), jnp.zeros((self.nodes, size)), nothing
+        return loop(0, len(self.starts) - 1, visit, start)[:2]
 
-    def _along_chain(self, step: Step, inputs: Any, nothing: Array, reverse: bool) -> Any:
+    def _along_chain(self, step: Step, inputs: Any, shape: tuple[int, ...], reverse: bool) -> Any:
         def visit(count: Scalar, state: tuple[Any, Array]) -> tuple[Any, Array]:
             node = self.nodes - 1 - count if reverse else count
-            results, sent = step(node, jax.tree.map(lambda a: at(a, node), inputs), state[1])
-            return jax.tree.map(lambda a, new: put(a, node, new), state[0], results), sent
+            results, sent = step(node, self._read(inputs, node), state[1])
+            return self._write(state[0], results, node), sent
 
+        nothing = jnp.zeros((*shape, 1))
         return loop(0, self.nodes, visit, (self._blank(step, inputs, nothing), nothing))[0]
 
+    @property
+    def _axis(self) -> int:
+        return -1 if self.lanes > 1 else 0
+
+    def _read(self, arrays: Any, low: Scalar) -> Any:
+        if self.lanes == 1:
+            return jax.tree.map(lambda a: at(a, low)[..., None], arrays)
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, low, self.lanes, -1), arrays)
+
+    def _write(self, arrays: Any, values: Any, low: Scalar) -> Any:
+        if self.lanes == 1:
+            return jax.tree.map(lambda a, new: put(a, low, new[..., 0]), arrays, values)
+        write = lambda a, new: lax.dynamic_update_slice_in_dim(a, new, low, -1)
+        return jax.tree.map(write, arrays, values)
+
     def _blank(self, step: Step, inputs: Any, nothing: Array) -> Any:
-        first = lambda: step(INDEX(0), jax.tree.map(lambda a: a[0], inputs), nothing)[0]
-        blank = lambda one: jnp.zeros((self.nodes, *one.shape), one.dtype)
-        return jax.tree.map(blank, jax.eval_shape(first))
-
-
-def _in_lanes(step: Step, low: Scalar, inputs: Any, received: Array) -> Any:
-    if len(received) > 1:
-        return jax.vmap(step, (None, 0, 0))(low, inputs, received)
-    # A batch of one would turn products with vectors into products of matrices.
-    results = step(low, jax.tree.map(lambda a: a[0], inputs), received[0])
-    return jax.tree.map(lambda a: a[None], results)
-
-
-def _window(arrays: Any, first: Scalar, count: int) -> Any:
-    return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, count), arrays)
-
-
-def _write(arrays: Any, values: Any, first: Scalar) -> Any:
-    write = lambda a, new: lax.dynamic_update_slice_in_dim(a, new, first, 0)
-    return jax.tree.map(write, arrays, values)
+        first = jax.eval_shape(lambda: step(INDEX(0), self._read(inputs, INDEX(0)), nothing)[0])
+        return self.stored(jax.tree.map(lambda a: jnp.zeros((self.nodes, *a.shape[:-1])), first))

@@ -11,6 +11,7 @@ import numpy as np
 
 from nlpfilter.engine import Array
 from nlpfilter.model.trees import real_array
+from nlpfilter.stages.blocks import UNROLLED, added
 
 _MOST_RUNS = 8
 
@@ -105,8 +106,7 @@ class Tree:
             edge = int(self.first_child[first]) - 1
             run = values[edge : edge + (end - first) * count]
             run = run.reshape(end - first, count, *values.shape[1:])
-            # XLA fuses a few additions with their neighbours, and a reduction with none.
-            sums.append(sum(jnp.unstack(run, axis=1)) if count <= 4 else run.sum(axis=1))
+            sums.append(added(run, 1) if count <= UNROLLED else run.sum(axis=1))
         return jnp.concatenate(sums)
 
     def _checked_probabilities(self, given: Any) -> np.ndarray:
