@@ -16,7 +16,7 @@ from timing import against_target, digits, duration, finished, median_seconds, t
 import nlpfilter as nf
 from nlpfilter import problems
 from nlpfilter.batch.callbacks import as_callbacks
-from nlpfilter.problems import bioreactor, double_integrator, van_der_pol
+from nlpfilter.problems import double_integrator, van_der_pol
 from nlpfilter.problems.demos import closed_loop, reactor, robust_mpc
 
 
@@ -33,7 +33,7 @@ LOOPS = {
     "masses": (closed_loop.plant, closed_loop.kicks),
     "van_der_pol": (nudged_oscillator, nudges),
     "tree": (double_integrator.dynamics, robust_mpc.pushes),
-    "bioreactor": (bioreactor.dynamics, reactor.consumptions),
+    "bioreactor": (reactor.plant, reactor.consumptions),
 }
 ENGINES = {"eager": lambda problem: partial(nf.solve, problem), "traced": nf.compile}
 

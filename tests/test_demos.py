@@ -51,7 +51,7 @@ def test_controller_steadies_the_reactor():
     assert_inputs_are_optimal(samples, problems.load("bioreactor", steps=10), 10)
 
     def drift(state, consumption):
-        state = bioreactor.dynamics(state, np.zeros(1), consumption)
+        state = reactor.plant(state, np.zeros(1), consumption)
         return state, state
 
     _, alone = jax.lax.scan(drift, np.array(bioreactor.STEADY_STATE), reactor.consumptions(400))

@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from nlpfilter.problems import load
-from nlpfilter.problems.bioreactor import CONSUMPTION, dynamics, stage_cost
+from nlpfilter.problems.bioreactor import CONSUMPTION, SAMPLE_TIME, rate, stage_cost
+from nlpfilter.problems.runge_kutta import rk4_step
 
 from .feedback import Samples, control, summary
+
+PLANT_SUBSTEPS = 100
+
+
+def plant(state: Array, change: Array, consumption: Array) -> Array:
+    """Integrate more finely than the controller does: a low consumption parameter is stiff."""
+
+    def substep(_: int, state: Array) -> Array:
+        return rk4_step(lambda state: rate(state, consumption), state, SAMPLE_TIME / PLANT_SUBSTEPS)
+
+    return jax.lax.fori_loop(0, PLANT_SUBSTEPS, substep, jnp.asarray(state).at[2:].add(change))
 
 
 def consumptions(samples: int, seed: int = 0) -> np.ndarray:
@@ -16,7 +31,7 @@ def consumptions(samples: int, seed: int = 0) -> np.ndarray:
 
 def simulate(samples: int = 400, scenarios: int = 7, steps: int = 10, seed: int = 0) -> Samples:
     problem = load("bioreactor_staged", scenarios=scenarios, steps=steps)
-    return control(problem, dynamics, consumptions(samples, seed))
+    return control(problem, plant, consumptions(samples, seed))
 
 
 if __name__ == "__main__":
