@@ -64,7 +64,7 @@ def test_the_estimate_stays_positive_definite():
             assert np.linalg.eigvalsh(estimate.whole(np)).min() > 0
 
 
-@ENGINES
+@pytest.mark.parametrize("engine", [EAGER, pytest.param(TRACED, marks=pytest.mark.slow)])
 def test_the_low_rank_solver_matches_a_dense_solve(engine):
     random = np.random.default_rng(1)
     estimate = estimate_along(EAGER, random.normal(size=(4, N)), np.diag(np.logspace(-2, 3, N)))
