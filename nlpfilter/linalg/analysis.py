@@ -1,6 +1,7 @@
 """All that follows from the patterns alone, and what it says each factorization would cost."""
 
 from functools import cached_property
+from typing import Any
 
 import feral
 import numpy as np
@@ -25,7 +26,7 @@ _SWEEPS = 10
 _WORTH_COMPILING = 2e7
 """From this many updates on, tiles repay their compilation within one eager solve."""
 _HEAVY = 1e9
-"""From this many updates on, feral's dense kernels beat every fixed order here."""
+"""From this many updates on, a failed try costs too much, and the tiles' index lists too."""
 
 
 class Analysis:
@@ -37,6 +38,10 @@ class Analysis:
     def __init__(self, jacobian_pattern: Pattern, hessian_pattern: Pattern) -> None:
         self.jacobian_pattern, self.hessian_pattern = jacobian_pattern, hessian_pattern
         self.spare_workspaces: list[Workspace] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Native workspaces and threads cannot be copied, and all can be made again.
+        return Analysis, (self.jacobian_pattern, self.hessian_pattern)
 
     @cached_property
     def eager_layout(self) -> SparseLayout:
@@ -58,17 +63,14 @@ class Analysis:
     def schedule(self) -> Schedule:
         """For loops over scalars or over tiles, whichever would be faster."""
         whole, lengths = self.assembly.whole, self._ordering.lengths
-        tiled = Structure(whole, neighbours_in_tree(self._ordering, TILE), TILE)
         scalar_time = (
             _SCALAR_UPDATE * self._updates + _SCALAR_SUBSTITUTION * _SWEEPS * lengths.sum()
         )
-        tiled_time = (
-            _TILE_UPDATE * count_updates(tiled.lengths)
-            + (_TILE_UPDATE + _TILE_SUBSTITUTION * _SWEEPS) * len(tiled.rows)
-            + _TILE_INVERSION * tiled.groups
-        )
-        if tiled_time < scalar_time:
-            return make_schedule(self.assembly, tiled)
+        # Tiles do best on a chain, where each row has one beside its diagonal.
+        if _tiled_time(np.ones(len(lengths) // TILE + 1)) < scalar_time:
+            tiled = Structure(whole, neighbours_in_tree(self._ordering, TILE), TILE)
+            if _tiled_time(tiled.lengths) < scalar_time:
+                return make_schedule(self.assembly, tiled)
         return make_schedule(self.assembly, Structure(whole, np.arange(len(lengths)), 1))
 
     @cached_property
@@ -91,3 +93,9 @@ class Analysis:
 
     def _needs_more_updates_than(self, limit: float) -> bool:
         return self.assembly.size**3 / 6 > limit and self._updates > limit
+
+
+def _tiled_time(lengths: np.ndarray) -> float:
+    tiles = lengths.sum() + len(lengths)
+    factoring = _TILE_UPDATE * (count_updates(lengths) + tiles) + _TILE_INVERSION * len(lengths)
+    return factoring + _TILE_SUBSTITUTION * _SWEEPS * tiles
