@@ -45,7 +45,9 @@ def masses_staged(masses: int = 6, steps: int = 10) -> nf.StageProblem:
 
 
 @register("van_der_pol_staged", "staged", best=info("van_der_pol").best)
-def van_der_pol_staged(steps: int = 100, **settings: str) -> nf.StageProblem:
+def van_der_pol_staged(
+    steps: int = 100, hessian: str = "exact", convexify: str = "all"
+) -> nf.StageProblem:
     step = van_der_pol.DURATION / steps
     return nf.StageProblem(
         lambda state, control, params: van_der_pol.dynamics(state, control, step),
@@ -58,12 +60,13 @@ def van_der_pol_staged(steps: int = 100, **settings: str) -> nf.StageProblem:
         upper={"inputs": 0.75},
         params={"initial_state": np.array([0.0, 1.0])},
         name="van_der_pol_staged",
-        **settings,
+        hessian=hessian,
+        convexify=convexify,
     )
 
 
 @register("rocket_car_staged", "staged", best=info("rocket_car").best)
-def rocket_car_staged(steps: int = 100, **settings: str) -> nf.StageProblem:
+def rocket_car_staged(steps: int = 100) -> nf.StageProblem:
     """The duration is a third state that never changes, and the only free one at the start."""
 
     def dynamics(state: Array, control: Array, params: Params) -> Array:
@@ -85,12 +88,13 @@ def rocket_car_staged(steps: int = 100, **settings: str) -> nf.StageProblem:
         upper=partial(bound, np.inf, np.inf),
         params={"initial_state": np.array([-4.0, 0.0])},
         name="rocket_car_staged",
-        **settings,
     )
 
 
 @register("tree_staged", "staged", best=info("tree").best)
-def tree_staged(branchings: int = 4, depth: int = 12, **settings: str) -> nf.StageProblem:
+def tree_staged(
+    branchings: int = 4, depth: int = 12, hessian: str = "exact", convexify: str = "all"
+) -> nf.StageProblem:
     scenarios = double_integrator.disturbance_tree(branchings, depth)
     return nf.StageProblem(
         lambda state, control, push, params: double_integrator.dynamics(state, control, push),
@@ -104,7 +108,8 @@ def tree_staged(branchings: int = 4, depth: int = 12, **settings: str) -> nf.Sta
         upper={"inputs": 2.0},
         params={"initial_state": np.array([1.0, 1.0])},
         name="tree_staged",
-        **settings,
+        hessian=hessian,
+        convexify=convexify,
     )
 
 
@@ -158,7 +163,9 @@ def portfolio_staged(depth: int = 3, assets: int = 3, seed: int = 0) -> nf.Stage
 
 
 @register("bioreactor_staged", "staged", best=info("bioreactor").best)
-def bioreactor_staged(scenarios: int = 7, steps: int = 5, **settings: str) -> nf.StageProblem:
+def bioreactor_staged(
+    scenarios: int = 7, steps: int = 5, hessian: str = "exact", convexify: str = "all"
+) -> nf.StageProblem:
     fan = bioreactor.consumption_tree(scenarios, steps)
     return nf.StageProblem(
         lambda state, change, consumption, params: bioreactor.dynamics(state, change, consumption),
@@ -172,5 +179,6 @@ def bioreactor_staged(scenarios: int = 7, steps: int = 5, **settings: str) -> nf
         upper={"states": np.array([1.0, 1.0, 2.0])},
         params={"initial_state": np.array(bioreactor.STEADY_STATE)},
         name="bioreactor_staged",
-        **settings,
+        hessian=hessian,
+        convexify=convexify,
     )
