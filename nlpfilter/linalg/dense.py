@@ -166,7 +166,7 @@ def _factor_on_host(matrix: Kkt, rhs: Array) -> Factorization:
     square = jax.ShapeDtypeStruct((size, size), np.float64)
     vector = jax.ShapeDtypeStruct((size,), np.float64)
     count, flag = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.bool_)
-    factors = lapack.Factors(square, jax.ShapeDtypeStruct((size,), np.int32))
+    factors = lapack.Factors._make([square, jax.ShapeDtypeStruct((size,), np.int32)])
     factor = _Factor(_Measured(square, square, vector), factors)
 
     def on_host(matrix: Kkt, rhs: Array) -> Factorization:

@@ -50,7 +50,7 @@ class _Workspace:
         self._negative: int | None = None
 
     def load(self, matrix: Assembled) -> int | None:
-        """Hold this matrix's factors. Return its negative eigenvalues, or None if it has none."""
+        """Hold this matrix's factors. Count the negative pivots, or return None at a zero one."""
         if matrix is not self._factored:
             self._factored = None
             self._negative = self._factor(matrix)
@@ -103,21 +103,23 @@ class Pivoting:
 
     def factor(self, matrix: Assembled, rhs: Array) -> Factorization:
         for effort in range(len(_THRESHOLDS)):
-            factor = PivotedFactor(matrix, effort)
-            system, negative = self._system(factor)
-            if negative is None:
-                solution, believed, negative = np.zeros(len(rhs)), np.False_, 0
-                continue
-            solution, believed = solve_and_judge(EAGER, system, rhs, negative == self._assembly.m)
-            if believed:
+            result = self._attempt(PivotedFactor(matrix, effort), rhs)
+            if not result.singular:
                 break
-        return Factorization(factor, np.int64(negative), ~believed, solution, _PATH)
+        return result
 
     def solve(self, factor: PivotedFactor, rhs: Array) -> Array:
         system, negative = self._system(factor)
         if negative is None:
             return np.full(len(rhs), np.nan)
         return refine(EAGER, system, rhs).solution
+
+    def _attempt(self, factor: PivotedFactor, rhs: Array) -> Factorization:
+        system, negative = self._system(factor)
+        if negative is None:
+            return Factorization(factor, np.int64(0), np.True_, np.zeros(len(rhs)), _PATH)
+        solution, believed = solve_and_judge(EAGER, system, rhs, negative == self._assembly.m)
+        return Factorization(factor, np.int64(negative), ~believed, solution, _PATH)
 
     def _system(self, factor: PivotedFactor) -> tuple[JointSystem, int | None]:
         workspace = _WORKSPACES.get(self._assembly, factor.effort)

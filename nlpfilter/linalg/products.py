@@ -1,5 +1,7 @@
 """Products of a vector with a sparse matrix whose pattern is fixed and whose values change."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,7 +12,7 @@ from nlpfilter.engine import Array, Scalar
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.linalg.kernel import at, in_bundles, kernel, loop, put
 
-IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _BUNDLE = 8
 _SIGNED = np.array([True, False])
 
