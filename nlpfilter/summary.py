@@ -154,7 +154,7 @@ def _batch_facts(result: Any) -> list[tuple[str, str]]:
 
 
 def _variables(variables: Shape, x: np.ndarray) -> list[tuple[str, str]]:
-    facts = []
+    facts: list[tuple[str, str]] = []
     for label, shape, part in zip(
         variables.labels, variables.shapes, variables.slices, strict=True
     ):

@@ -96,7 +96,9 @@ def _records(folder: Path, header: Header, has_vectors: bool, finished: bool) ->
             name: table(name, header.names(name), _numbers) for name in VECTORS if has_vectors
         }
         for position, (number, scalars) in enumerate(table("iterations", SCALARS, _scalars)):
-            found = {name: next(rows, (None, None)) for name, rows in vectors.items()}
+            found: dict[str, Any] = {
+                name: next(rows, (None, None)) for name, rows in vectors.items()
+            }
             for name, (there, _) in {"iterations": (number, None), **found}.items():
                 if there != position:
                     raise ValueError(f"{folder / name}.csv: record {position} is not in its place")

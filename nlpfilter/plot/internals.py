@@ -41,7 +41,7 @@ def filter_plane(result: Any, ax: Axes | None = None, *, iteration: int | None =
         style.fit_scale(ax, phi[in_phase])
 
     path = np.where(in_phase, [theta, phi], np.nan)
-    thin = style.series(0, 0) | {"linewidth": 0.6}
+    thin: dict[str, Any] = style.series(0, 0) | {"linewidth": 0.6}
     handles: list[Artist] = [*ax.plot(*path, label="iterates", **thin)]
     marks = {
         "start": (path[:, in_phase.argmax()], "o", 8, "white"),

@@ -192,7 +192,7 @@ def _draw_curve(ax: Axes, land: Landscape, mu: float) -> list[Artist]:
         place = ax.get_xaxis_transform()
         handles.append(ax.fill_between(x, 0, 1, land.undefined, transform=place, **_UNDEFINED))
     if (infeasible := land.margin < 0).any():
-        look = _INFEASIBLE | {"linewidth": 0, "zorder": 0, "label": "infeasible"}
+        look: dict[str, Any] = _INFEASIBLE | {"linewidth": 0, "zorder": 0, "label": "infeasible"}
         handles.append(
             ax.fill_between(x, 0, 1, infeasible, transform=ax.get_xaxis_transform(), **look)
         )
