@@ -150,7 +150,7 @@ class _Check:
     def _second_order(self, sound: np.ndarray) -> Iterator[Mismatch]:
         n, (rows, columns, _) = self._n, self._source.hessian_entries.pattern
         parts = []
-        for function in np.flatnonzero(sound):
+        for function in np.flatnonzero(sound).tolist():
             weights = _WEIGHT * (np.arange(1 + self._m) == function)
             values = self._source.hessian(self._x, weights[0], weights[1:]) / _WEIGHT
             kept = np.flatnonzero(values)

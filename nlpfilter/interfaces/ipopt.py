@@ -1,7 +1,6 @@
 """cyipopt's interface: `import nlpfilter.interfaces.ipopt as cyipopt`."""
 
 import logging
-import numbers
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -61,9 +60,9 @@ class Problem:
         cl: Any = None,
         cu: Any = None,
     ) -> None:
-        if not isinstance(n, numbers.Integral) or n < 1:
+        if not isinstance(n, int | np.integer) or n < 1:
             raise TypeError(f"n must be a positive integer, but is {n!r}")
-        if not isinstance(m, numbers.Integral) or m < 0:
+        if not isinstance(m, int | np.integer) or m < 0:
             raise TypeError(f"m must be zero or a positive integer, but is {m!r}")
         if m and cl is None and cu is None:
             raise ValueError("the constraints have no limits; give cl, cu or both")
@@ -223,7 +222,7 @@ def _guarded(callback: Callable[..., Any], size: int) -> Any:
     def call(*arguments: Any) -> Any:
         try:
             return callback(*arguments)
-        except (CyIpoptEvaluationError, theirs):  # type: ignore[misc]
+        except (CyIpoptEvaluationError, theirs):
             return np.full(size, np.nan)
 
     return call

@@ -20,7 +20,8 @@ class Scaling(NamedTuple):
 
     def rounded(self) -> "Scaling":
         """To powers of two, by which x maps back exactly, and so stays within its bounds."""
-        return Scaling(*(np.copysign(2.0 ** np.round(np.log2(abs(s))), s) for s in self))
+        nearest = lambda factor: np.copysign(2.0 ** np.round(np.log2(abs(factor))), factor)
+        return Scaling(*map(nearest, self))
 
     def apply(self, problem: CallbackProblem) -> CallbackProblem:
         if all(np.all(factors == 1) for factors in self):

@@ -4,6 +4,7 @@ import string
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,11 @@ _FILE_NAMES = {
 }
 _ROLES = {name: role for role, names in _FILE_NAMES.items() for name in names}
 _TEXT, _WORKBOOKS = (".csv", ".tsv", ".txt"), (".xlsx", ".xls", ".ods", ".numbers")
-_NO_BOUND = {"lower": -np.inf, "upper": np.inf, "bounds": np.array([-np.inf, np.inf])}
+_NO_BOUND: dict[str, Any] = {
+    "lower": -np.inf,
+    "upper": np.inf,
+    "bounds": np.array([-np.inf, np.inf]),
+}
 
 
 def read_arrays(folder: Path) -> dict[str, np.ndarray]:

@@ -107,7 +107,7 @@ def solve_plain(
     assembly.probe(candidates[0].points[-1])
     while True:
         problem = assembly.problem(start)
-        left = {"max_iter": max(options.max_iter - reporter.earlier_iterations, 0)}
+        left: dict[str, Any] = {"max_iter": max(options.max_iter - reporter.earlier_iterations, 0)}
         try:
             result = solve(problem, journalist=journalists, **settings | left)
             break

@@ -262,7 +262,8 @@ def flat_start(x0: Any) -> np.ndarray:
 def _count_rows(problem: CallbackProblem, x: np.ndarray) -> int:
     if problem.constraints is None:
         return 0
-    sizes = [np.size(limit) for limit in (problem.row_lower, problem.row_upper) if np.ndim(limit)]
+    limits: tuple[Any, Any] = problem.row_lower, problem.row_upper
+    sizes = [np.size(limit) for limit in limits if np.ndim(limit)]
     return max(sizes) if sizes else real_copy(problem.constraints(x), "constraints").size
 
 

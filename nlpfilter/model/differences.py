@@ -60,7 +60,7 @@ class Differences:
                 point[own_columns] = target[own_columns]
                 found[entries] = function(point)[own_rows]
         a, b = ((target - x)[columns] for target in targets)
-        return np.where((a == 0) & (b == 0), 0.0, slope(value[rows], *stepped, a, b))
+        return np.where((a == 0) & (b == 0), 0.0, slope(value[rows], stepped[0], stepped[1], a, b))
 
 
 @np.errstate(all="ignore")
