@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.typing import ArrayLike
 
 import nlpfilter as nf
 
@@ -27,7 +26,7 @@ class Samples(NamedTuple):
 def control(
     problem: nf.Problem,
     plant: Plant,
-    disturbances: ArrayLike,
+    disturbances: Any,
     guess: Callable[[nf.Result], nf.Result | None] = lambda plan: plan,
 ) -> Samples:
     """Run the loop for one sample of each disturbance. `guess` turns a plan into a warm start.
