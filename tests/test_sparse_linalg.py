@@ -16,7 +16,7 @@ from nlpfilter.linalg import analysis as analysis_module
 from nlpfilter.linalg import loops
 from nlpfilter.linalg.dense import DenseLayout
 from nlpfilter.linalg.fixed_order import FixedOrder
-from nlpfilter.linalg.interface import Kkt, Path
+from nlpfilter.linalg.interface import Kkt, Path, Pattern
 from nlpfilter.linalg.kernel import kernel
 from nlpfilter.linalg.schedule import make_schedule
 from nlpfilter.linalg.selection import analyse, prefers_dense, sparse_solver
@@ -120,6 +120,22 @@ def test_much_fill_moves_an_eager_solve_off_qdldl(monkeypatch, limit, path):
     assert isinstance(found.solution, np.ndarray)
     np.testing.assert_allclose(cases.whole(matrix) @ found.solution, rhs, atol=1e-8)
     assert not analysis.spare_workspaces
+
+
+def test_a_traced_solver_too_large_for_one_kernel_refines_roughly():
+    size = 4200
+    index = np.arange(size, dtype=np.int32)
+    diagonal = Pattern(index, index, (size, size))
+    analysis, rng = analyse(diagonal, diagonal), np.random.default_rng(4)
+    hessian, jacobian, top, bottom = rng.uniform(0.5, 2, (4, size))
+    solver = sparse_solver(TRACED, analysis, "auto")[1]
+    matrix = Kkt(hessian, np.zeros(size), jacobian, np.zeros(size))
+    found = jax.jit(solver.factor)(matrix, np.append(top, bottom))
+    assert not analysis.fits_in_kernel
+    assert (found.path, found.singular, found.negative) == (Path.FIXED_ORDER, False, size)
+    x = bottom / jacobian
+    expected = np.append(x, (top - hessian * x) / jacobian)
+    np.testing.assert_allclose(found.solution, expected, rtol=1e-4, atol=1e-4)
 
 
 def test_a_dense_row_and_a_dense_column_cause_no_fill():

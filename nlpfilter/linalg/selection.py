@@ -1,5 +1,7 @@
 """Which factorization serves a problem: dense, a fixed order, or pivoting."""
 
+from collections.abc import Callable
+from operator import call
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from nlpfilter.linalg.analysis import Analysis
 from nlpfilter.linalg.fixed_order import Elimination, FixedFactor, FixedOrder
 from nlpfilter.linalg.host import HostFactor
 from nlpfilter.linalg.interface import Factorization, Kkt, Layout, LinearSolver, Pattern
+from nlpfilter.linalg.kernel import in_kernel
 from nlpfilter.linalg.loops import LoopElimination
 from nlpfilter.linalg.pivoting import Pivoting
 from nlpfilter.linalg.qdldl_elimination import QdldlElimination
@@ -101,17 +104,23 @@ class _TracedSolver:
     ) -> None:
         self._engine, self._fixed, self._may_pivot = engine, fixed, may_pivot
         self._assembly, self._pivoting = analysis.assembly, analysis.host_pivoting
+        # On short vectors, dispatching each operation would cost more than its arithmetic.
+        self._call: Callable[..., Any] = in_kernel if fixed and analysis.fits_in_kernel else call
 
     def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
-        values = self._assembly.values(self._engine, matrix)
-        if not self._fixed:
-            return self._pivoting.factor(values, rhs)
-        attempt = self._fixed.factor(self._assembly.measure(self._engine, values), rhs)
+        engine, assembly, fixed = self._engine, self._assembly, self._fixed
+        if not fixed:
+            return self._pivoting.factor(assembly.values(engine, matrix), rhs)
+
+        def in_fixed_order(matrix: Kkt, rhs: Array) -> Factorization:
+            return fixed.factor(assembly.measure(engine, assembly.values(engine, matrix)), rhs)
+
+        attempt = self._call(in_fixed_order, matrix, rhs)
         if not self._may_pivot:
             return attempt
 
         def pivot() -> Factorization:
-            result = self._pivoting.factor(values, rhs)
+            result = self._pivoting.factor(attempt.factor.matrix.values, rhs)
             return result._replace(factor=result.factor.effort)
 
         # Only the small parts pass through the branch, which would copy the factors.
@@ -127,11 +136,11 @@ class _TracedSolver:
         if not fixed:
             return self._pivoting.solve(factor, rhs)
         if not self._may_pivot:
-            return fixed.solve(factor, rhs)
+            return self._call(fixed.solve, factor, rhs)
         return self._engine.cond(
             factor.pivoted,
             lambda: self._pivoting.solve(
                 HostFactor(factor.fixed.matrix.values, factor.effort), rhs
             ),
-            lambda: fixed.solve(factor.fixed, rhs),
+            lambda: self._call(fixed.solve, factor.fixed, rhs),
         )
