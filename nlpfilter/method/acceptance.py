@@ -14,6 +14,7 @@ ROUND_OFF = 10 * float(np.finfo(np.float64).eps)
 
 
 class Reference(NamedTuple):
+    point: Point
     mu: Scalar
     theta: Scalar
     phi: Scalar
@@ -34,7 +35,7 @@ def reference_at(method: Method, point: Point, mu: Scalar, slope: Scalar) -> Ref
     options = method.options
     switching = options.delta * point.theta**options.s_theta / abs(slope) ** options.s_phi
     switching = method.engine.choose(slope < 0, switching, np.inf)
-    return Reference(mu, point.theta, barrier_objective(point, mu), slope, switching)
+    return Reference(point, mu, point.theta, barrier_objective(point, mu), slope, switching)
 
 
 def judge(

@@ -1,8 +1,13 @@
 """The barrier problem: minimize objective + mu * barrier, subject to a zero residual."""
 
+import numpy as np
+
 from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.method.state import Iterate, Method, Point
+
+TINY = 1e-300
+"""Added to a divisor that is zero where a bound is missing."""
 
 
 def evaluate(method: Method, v: Array) -> Point:
@@ -65,16 +70,20 @@ def boundary_fraction(method: Method, mu: Scalar) -> Scalar:
     return method.engine.larger(method.options.tau_min, 1.0 - mu)
 
 
-def longest_primal_step(method: Method, point: Point, step: Array, fraction: Scalar) -> Scalar:
-    """The longest step, up to 1, that covers at most this fraction of the way to any bound."""
+def primal_reach(method: Method, point: Point, step: Array, fraction: Scalar) -> Scalar:
+    """The multiple of a step that covers this fraction of the way to the nearest bound."""
     if not method.form.has_bounds:
-        return 1.0
-    return _longest(method, method.form.box.side * step / point.distance, fraction)
+        return np.inf
+    return _reach(method, method.form.box.side * step / point.distance, fraction)
+
+
+def longest_primal_step(method: Method, point: Point, step: Array, fraction: Scalar) -> Scalar:
+    return method.engine.smaller(primal_reach(method, point, step, fraction), 1.0)
 
 
 def longest_dual_step(method: Method, z: Array, step: Array, fraction: Scalar) -> Scalar:
-    return _longest(method, step / (z + 1e-300), fraction)
+    return method.engine.smaller(_reach(method, step / (z + TINY), fraction), 1.0)
 
 
-def _longest(method: Method, relative_change: Array, fraction: Scalar) -> Scalar:
-    return fraction / method.engine.larger(fraction, method.engine.largest(-relative_change))
+def _reach(method: Method, relative_change: Array, fraction: Scalar) -> Scalar:
+    return fraction / (method.engine.largest(-relative_change) + TINY)

@@ -31,6 +31,8 @@ def update_barrier(method: Method, state: State) -> State:
         barrier = _safeguard(method, state.iterate, barrier)
     mu = method.engine.cond(barrier.free, lambda: barrier.mu, lambda: _lowered(method, state, barrier))
     changed = barrier.free | (mu != state.barrier.mu)
+    if X("keep", 0):
+        changed = no(barrier.free) & (mu != state.barrier.mu)
     return state._replace(
         barrier=barrier._replace(mu=mu), filter=cleared(method, state.filter, changed)
     )
@@ -52,6 +54,8 @@ def _safeguard(method: Method, iterate: Iterate, barrier: Barrier) -> Barrier:
     recent = engine.xp.concatenate([barrier.recent_errors[1:], error[None]])
     mean = mean_complementarity(method, iterate.point.distance, iterate.z)
     fallback = within_range(method, barrier, options.adaptive_mu_monotone_init_factor * mean)
+    if X("fbk", 0):
+        fallback = engine.larger(fallback, engine.smaller(options.mu_init, X("fbk", 0) * engine.smaller(error, iterate.errors.primal if X("fbp", 0) else error)))
     return Barrier(
         mu=engine.choose(barrier.free & no(free), fallback, barrier.mu),
         free=free,

@@ -8,6 +8,7 @@ from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import barrier, newton
 from nlpfilter.method.barrier_update import may_choose_freely, within_range
+from nlpfilter.method.filter import shifted
 from nlpfilter.method.inertia import Corrected, factor_with_correct_inertia
 from nlpfilter.method.newton import Direction, System
 from nlpfilter.method.state import Iterate, Method, State
@@ -66,6 +67,8 @@ def newton_direction(method: Method, state: State) -> tuple[State, Course]:
         sound=found.sound & (relative_size < np.inf),
     )
     barrier_state = state.barrier._replace(mu=aimed.mu)
+    if X("keep", 0):
+        state = state._replace(filter=shifted(state.filter, aimed.mu - mu))
     return state._replace(barrier=barrier_state, shifts=found.shifts, memory=memory), course
 
 
@@ -86,6 +89,14 @@ def _predictor_corrector(method: Method, state: State, found: Corrected) -> _Aim
         best_of=lambda candidates: _best_mu(method, iterate, found, candidates),
     )
     mu = RULES.get(strategy, strategy)(centrality)  # type: ignore[operator]
+    errors = iterate.errors
+    if X("c1", 0):
+        e = engine.larger(errors.primal, X("cd", 1) * errors.dual)
+        mu = engine.larger(mu, engine.smaller(X("c1", 0) * mean, X("c2", 1e-2) * engine.smaller(e, e ** X("c3", 1))))
+    if X("minsig", 0):
+        mu = engine.larger(mu, mean * engine.smaller(X("minsig", 0), iterate.errors.total * X("minsig2", 1)))
+    if X("ncsig", 0):
+        mu = engine.choose(found.shifts.hessian > 0, engine.larger(mu, X("ncsig", 0) * mean), mu)
     mu = within_range(method, state.barrier, engine.xp.float64(mu))
 
     # The products of the predictor's own steps are the error of its linear model.
@@ -95,6 +106,9 @@ def _predictor_corrector(method: Method, state: State, found: Corrected) -> _Aim
     if X("damp", 1) == 2:
         second_order = second_order * min(primal, dual)
 
+    if X("damp", 1) == 3:
+        second_order = second_order * engine.choose(engine.smaller(primal, dual) > X("dth", 0.3), 1.0, primal * dual)
+
     def attempt(correcting: Flag) -> tuple[Flag, _Aimed, Flag]:
         aim = mu * box.present - engine.choose(correcting, 1.0, 0.0) * second_order
         rhs = newton.descent_rhs(method, iterate, mu, aim)
@@ -103,8 +117,8 @@ def _predictor_corrector(method: Method, state: State, found: Corrected) -> _Aim
         downhill = (slope < 0) | (iterate.point.theta > state.filter.small_theta)
         return np.False_, _Aimed(mu, aim, rhs, direction, slope), downhill | no(correcting)
 
-    convex = found.shifts.hessian == 0
-    return engine.retry(attempt, convex & (strategy == "mehrotra"))[1]
+    convex = (found.shifts.hessian == 0) | bool(X("nccorr", 0))
+    return engine.retry(attempt, convex & (strategy == "mehrotra" or bool(X("corr", 0))) & (X("damp", 1) >= 0))[1]
 
 
 def _outlook(

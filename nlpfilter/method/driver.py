@@ -44,6 +44,7 @@ def first_state(
         streaks=Streaks(acceptable=0, soft=0, tiny=0),
         longest_step=1.0,
         last_error=float("inf"),
+        reduction=method.options.required_infeasibility_reduction,
         stride=Stride(Move.START, 0.0, 0.0, 0.0, 0, 0, Path.NONE),
         ledger=ledger,
         outcome=RUNNING,

@@ -4,13 +4,17 @@ import numpy as np
 
 from nlpfilter.method.knobs import X
 from nlpfilter.engine import Flag, Scalar, no
-from nlpfilter.method.state import Filter, Method
+from nlpfilter.method.state import Filter, Method, Point
+from nlpfilter.method.barrier import barrier_objective
+
+_PHI = np.array([0.0, 1.0])
 
 
 def empty_filter(method: Method, theta: Scalar) -> Filter:
     options, scale = method.options, method.engine.larger(theta, 1.0)
     return Filter(
         entries=np.full((options.filter_size, 2), np.inf),
+        barriers=np.zeros(options.filter_size),
         ceiling=options.theta_max_fact * scale,
         small_theta=options.theta_min_fact * scale,
         obstructions=0,
@@ -23,14 +27,21 @@ def acceptable(filter: Filter, theta: Scalar, phi: Scalar) -> Flag:
     return (theta <= filter.ceiling) & no(((theta > entries[:, 0]) & (phi > entries[:, 1])).any())
 
 
-def augment(method: Method, filter: Filter, theta: Scalar, phi: Scalar) -> Filter:
+def augment(method: Method, filter: Filter, point: Point, mu: Scalar) -> Filter:
     """Add a point, with its margins. A full filter gives up its most infeasible entry."""
     xp, options = method.engine.xp, method.options
+    theta, phi = point.theta, barrier_objective(point, mu)
     corner = xp.array([(1 - options.gamma_theta) * theta, phi - options.gamma_phi * theta])
     dominated = (filter.entries >= corner).all(axis=1, keepdims=True)
     entries = xp.where(dominated, np.inf, filter.entries)
     slot = np.arange(options.filter_size)[:, None] == entries[:, 0].argmax()
-    return filter._replace(entries=xp.where(slot, corner, entries))
+    barriers = xp.where(slot[:, 0], point.barrier, filter.barriers)
+    return filter._replace(entries=xp.where(slot, corner, entries), barriers=barriers)
+
+
+def shifted(filter: Filter, mu_change: Scalar) -> Filter:
+    """The same points, as the barrier problem with another mu sees them."""
+    return filter._replace(entries=filter.entries + filter.barriers[:, None] * (mu_change * _PHI))
 
 
 def cleared(method: Method, filter: Filter, when: Flag) -> Filter:
@@ -47,6 +58,7 @@ def relieved(method: Method, filter: Filter, obstructed: Flag, by_ceiling: Flag)
     )
     return Filter(
         entries=cleared(method, filter, due).entries,
+        barriers=filter.barriers,
         ceiling=filter.ceiling * engine.choose(due & by_ceiling, options.theta_max_growth, 1.0),
         small_theta=filter.small_theta,
         obstructions=engine.choose(due, 0, obstructions),

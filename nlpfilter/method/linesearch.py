@@ -11,6 +11,9 @@ from nlpfilter.method.acceptance import ROUND_OFF, Judgement, Reference, judge, 
 from nlpfilter.method.direction import Course
 from nlpfilter.method.newton import Direction
 from nlpfilter.method.state import Method, Point, State
+from nlpfilter.method.extrapolation import falls_short, outdoes
+
+_WORTH_A_TRIAL = 1.3
 
 
 class Candidate(NamedTuple):
@@ -48,10 +51,10 @@ class Search(NamedTuple):
 def line_search(
     method: Method, state: State, course: Course, reference: Reference, one_trial: Flag
 ) -> Search:
-    engine, start, filter = method.engine, state.iterate.point, state.filter
+    engine, options, start, filter = method.engine, method.options, state.iterate.point, state.filter
     fraction = barrier.boundary_fraction(method, reference.mu)
-    longest = barrier.longest_primal_step(method, start, course.direction.v, fraction)
-    longest = engine.smaller(longest, state.longest_step)
+    reach = barrier.primal_reach(method, start, course.direction.v, fraction)
+    longest = engine.smaller(reach, state.longest_step)
     shortest = engine.larger(shortest_step(method, filter, reference), course.negligible_step)
     may_correct = method.model.layout.m > 0 and method.options.max_soc > 0
 
@@ -68,14 +71,26 @@ def line_search(
         point = barrier.evaluate(method, start.v + step * direction.v)
         judgement = judge(method, filter, reference, point, plan.step)
         candidate = Candidate(point, direction, step, judgement, plan.corrections)
-        kept = engine.choose(judgement.accepted | (plan.trials == 0), candidate, plan.kept)
-        done = judgement.accepted | (one_trial & judgement.finite)
+        extending = plan.kept.judgement.accepted
+        better = judgement.accepted & (no(extending) | outdoes(reference, point, plan.kept.point))
+        kept = engine.choose(better | (plan.trials == 0), candidate, plan.kept)
+        longer = engine.smaller(options.extrapolation_factor * plan.step, reach)
+        extend = (
+            better
+            & no(plan.correct | one_trial)
+            & (longer > _WORTH_A_TRIAL * engine.larger(plan.step, 1.0))
+            & (plan.step >= 1)
+            & (plan.trials < options.max_extrapolations)
+            & (extending | falls_short(reference, point))
+        )
+        settled = judgement.accepted | extending | (one_trial & judgement.finite)
         following = engine.cond(
-            done,
-            lambda: plan._replace(trials=plan.trials + 1),
+            settled,
+            lambda: plan._replace(step=engine.choose(extend, longer, plan.step)),
             lambda: _after_refusal(method, state, reference, plan, candidate, may_correct),
         )
-        return following._replace(kept=kept), None, done | no(following.step >= shortest)
+        done = engine.choose(settled, no(extend), no(following.step >= shortest))
+        return following._replace(trials=plan.trials + 1, kept=kept), None, done
 
     unjudged = Judgement(np.False_, np.False_, np.False_, np.False_)
     nothing = Candidate(start, course.direction, longest, unjudged, 0)
@@ -109,7 +124,7 @@ def _after_refusal(
         correct=correct,
         residual=correction.corrected_residual(plan.residual, refused.step, point),
         last_theta=point.theta,
-        trials=plan.trials + 1,
+        trials=plan.trials,
         corrections=engine.choose(correct, plan.corrections + 1, 0),
         obstructed=refused.judgement.only_filter_objects,
         by_ceiling=point.theta > state.filter.ceiling,

@@ -57,10 +57,13 @@ def is_overdetermined(method: Method) -> Flag:
 def restore(method: Method, state: State) -> State:
     """The outer state at a restored point and `RUNNING`, or with the reason why there is none."""
     engine, options, point, mu = method.engine, method.options, state.iterate.point, state.barrier.mu
-    filter = augment(method, state.filter, point.theta, barrier_objective(point, mu))
+    if X("remu", 0):
+        mu = engine.larger(mu, engine.smaller(options.mu_init, X("remu", 0) * state.iterate.errors.primal))
+        state = state._replace(barrier=state.barrier._replace(mu=mu), filter=cleared(method, state.filter, mu != state.barrier.mu))
+    filter = augment(method, state.filter, point, mu)
     overdetermined = is_overdetermined(method)
     goal = point.theta * engine.choose(
-        overdetermined, _OVERDETERMINED_REDUCTION, options.required_infeasibility_reduction
+        overdetermined, _OVERDETERMINED_REDUCTION, state.reduction
     )
 
     phase = engine.choose(_misses_inequalities(method, point), Phase.INEQUALITY, Phase.EQUALITY)
@@ -84,6 +87,7 @@ def restore(method: Method, state: State) -> State:
         watchdog=watchdog.asleep(end.iterate),
         streaks=Streaks(acceptable=0, soft=0, tiny=0),
         longest_step=1.0,
+        reduction=engine.larger(state.reduction ** X("rpow", 2), _OVERDETERMINED_REDUCTION),
         ledger=end.ledger,
         outcome=engine.choose((end.outcome == RESTORED) | forced, RUNNING, outcome),
     )

@@ -68,10 +68,11 @@ def _attempt(setting: Setting, attempt: _Attempt, x0: Array) -> _Attempt:
 def _round(method: Method, state: State, estimate: Flag, first_f: Scalar, deadline: Scalar) -> State:
     """Drive the main phase until it ends or is blocked, and then restore."""
     engine, options, m = method.engine, method.options, method.model.layout.m
+    first_iteration = state.ledger.iteration
     # Newton's method has no step for more equations than unknowns, until they are nearly met.
     fit_first = is_overdetermined(method) & (state.iterate.errors.primal > promised_error(options))
     iterate = engine.cond(
-        m > 0 and estimate & no(fit_first),
+        m > 0 and estimate & no(fit_first) & (state.stride.move >= 0),
         lambda: with_estimated_multipliers(method, state.iterate),
         lambda: state.iterate,
     )
@@ -80,10 +81,22 @@ def _round(method: Method, state: State, estimate: Flag, first_f: Scalar, deadli
         answer, outcome, acceptable = main_verdict(method, state, first_f)
         running = outcome == RUNNING
         outcome = engine.choose(running & fit_first, BLOCKED, outcome)
+        if X("blow", 0) and not engine.traced:
+            inflated = (state.shifts.hessian > X("blow", 0)) & (state.iterate.errors.dual_scale > X("blows", 10)) & (state.ledger.iteration >= first_iteration + X("blown", 3))
+            outcome = engine.choose((outcome == RUNNING) & inflated, -4, outcome)
         overdue = running & (state.ledger.iteration == deadline) & no(acceptable)
         return answer, engine.choose(overdue, Status.STALLED, outcome), acceptable
 
     state = drive(method, state._replace(iterate=iterate), verdict)
+    if X("blow", 0) and not engine.traced and state.outcome == -4:
+        from nlpfilter.method.optimality import iterate_at
+        it = state.iterate
+        z = np.minimum(it.z, np.maximum(X("blowz", 1), state.barrier.mu / it.point.distance * X("blowc", 0)))
+        new = with_estimated_multipliers(method, iterate_at(method, it.point, it.gradients, 0 * it.y, z))
+        size = lambda i: i.errors.dual * i.errors.dual_scale
+        if size(new) < X("blowf", 1e-2) * size(it):
+            state = state._replace(iterate=new, shifts=state.shifts._replace(last_hessian=0.0))
+        return state._replace(outcome=RUNNING, stride=state.stride._replace(move=-1))
     blocked = state.outcome == BLOCKED
     # Restoration has nothing to offer at a point that is feasible or already acceptable.
     infeasible = (state.iterate.errors.primal > X("restol", 1e-2) * options.tol) & (state.streaks.acceptable == 0)

@@ -86,6 +86,8 @@ class Barrier(NamedTuple):
 class Filter(NamedTuple):
     entries: Array
     """One (theta, phi) corner in each row; unused rows are infinite."""
+    barriers: Array
+    """Each entry's barrier term, by which its phi follows a change in mu."""
     ceiling: Scalar
     small_theta: Scalar
     obstructions: Scalar
@@ -101,6 +103,7 @@ class Shifts(NamedTuple):
     last_hessian: Scalar
     """The latest shift that was not zero."""
     row_streak: Scalar
+    floor: Scalar = 0.0
 
 
 class Watchdog(NamedTuple):
@@ -113,9 +116,10 @@ class Watchdog(NamedTuple):
 class Streaks(NamedTuple):
     """How many iterations in a row were of each kind."""
 
-    acceptable: Scalar
-    soft: Scalar
-    tiny: Scalar
+    acceptable: Scalar = 0
+    soft: Scalar = 0
+    tiny: Scalar = 0
+    crawling: Scalar = 0
 
 
 class Stride(NamedTuple):
@@ -182,6 +186,8 @@ class State(NamedTuple):
     longest_step: Scalar
     """Below 1 after a step has led to derivatives that are not finite."""
     last_error: Scalar
+    reduction: Scalar
+    """The share of the violation that the next restoration may leave."""
     stride: Stride
     ledger: Ledger
     outcome: Scalar

@@ -85,12 +85,18 @@ def _with_multipliers(
     method: Method, iterate: Iterate, course: Course, candidate: Candidate, mu: Scalar
 ) -> tuple[Trial, Scalar]:
     """y takes the primal step, and z the longest that keeps it positive."""
-    y = iterate.y + candidate.step * candidate.direction.y
+    y = iterate.y + (method.engine.smaller(candidate.step, 1.0) if X("ycap", 1) else candidate.step) * candidate.direction.y
+    if method.restoring and X("fx", .8):
+        last = method.form.blocks[-1][1]
+        slow = (method.phase == 3) & (candidate.point.objective > X("fx", .8) * iterate.point.objective)
+        y = method.engine.choose(slow, (method.form.penalty.quadratic * candidate.point.v)[last], y)
     if not method.form.has_bounds:
         return Trial(candidate.point, y, iterate.z), candidate.step
     change = multiplier_step(method, iterate, course.aim, candidate.direction.v)
     fraction = barrier.boundary_fraction(method, mu)
     dual_step = barrier.longest_dual_step(method, iterate.z, change, fraction)
+    if X("ydual", 0):
+        y = iterate.y + {1: dual_step, 2: max(dual_step, min(1, candidate.step)), 3: min(dual_step, candidate.step)}[X("ydual", 0)] * candidate.direction.y
     z = _safeguarded(method, iterate.z + dual_step * change, candidate.point.distance, mu)
     return Trial(candidate.point, y, z), dual_step
 
@@ -118,14 +124,24 @@ def _advance(
     engine, move, streaks = method.engine, stride.move, state.streaks
     filter = engine.cond(
         move == Move.FILTER,
-        lambda: augment(method, state.filter, reference.theta, reference.phi),
+        lambda: augment(method, state.filter, reference.point, reference.mu),
         lambda: state.filter,
     )
     streaks = streaks._replace(
         soft=engine.choose(move == Move.SOFT, streaks.soft + 1, 0),
         tiny=engine.choose(move == Move.TINY, streaks.tiny + 1, 0),
     )
-    exhausted = (streaks.tiny > _TINY_STEPS_AT_FLOOR) & (state.barrier.mu <= method.mu_floor)
+    if X("lm", 0) and (X("lm", 0) == 2 or method.restoring):
+        floor = state.shifts.floor
+        if search.shortened and search.trials > X("lmn", 5) and reference.slope < 0 and (method.restoring or reference.theta < 1e-9):
+            d = search.candidate.direction.v[: method.model.layout.n]
+            floor = max(floor, X("lmf", .1) * -reference.slope / (stride.primal * d @ d + 1e-300))
+        elif not search.shortened:
+            floor = floor * X("lmd", .1) if floor > 1e-20 else 0.0
+        state = state._replace(shifts=state.shifts._replace(floor=floor))
+    crawling = (stride.primal < X("crawl", 1e-4)) & (reached.point.theta > state.filter.small_theta * X("crawlth", 1e-2))
+    streaks = streaks._replace(crawling=engine.choose(crawling, streaks.crawling + 1, engine.choose(move == Move.WATCHDOG, streaks.crawling, 0)))
+    exhausted = (streaks.crawling >= X("crawln", 10)) & (not method.restoring) | (streaks.tiny > _TINY_STEPS_AT_FLOOR) & (state.barrier.mu <= method.mu_floor)
     return state._replace(
         iterate=reached,
         filter=relieved(method, filter, search.obstructed, search.by_ceiling),

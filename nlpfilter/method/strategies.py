@@ -32,7 +32,7 @@ class Centrality(NamedTuple):
 
 def mehrotra(now: Centrality) -> Scalar:
     """Mehrotra's rule: the further the affine step gets, the less centring is needed."""
-    return now.mean * now.xp.minimum(now.predicted / now.mean, 1.0) ** 3
+    return now.mean * now.xp.minimum(now.predicted / now.mean, 1.0) ** X("pow", 3)
 
 
 def loqo(now: Centrality) -> Scalar:

@@ -25,9 +25,13 @@ def main_verdict(method: Method, state: State, first_f: Scalar) -> tuple[Answer,
         lambda: answer,
     )
 
-    acceptable = answer.grade <= Grade.ACCEPTABLE
+    best = state.ledger.best
+    # Steps that only stir the last digits of a verified point do not restart the count.
+    level = abs(answer.f - best.f) <= options.acceptable_tol * abs(best.f)
+    verified = (answer.grade == Grade.VERIFIED) | ((best.grade == Grade.VERIFIED) & level)
+    acceptable = verified | (answer.grade <= Grade.ACCEPTABLE)
     # A point that only the scaling makes acceptable gets more time to become better.
-    patience = options.acceptable_iter * engine.choose(answer.grade == Grade.VERIFIED, 1, 3)
+    patience = options.acceptable_iter * engine.choose(verified, 1, 3)
     settled = acceptable & (state.streaks.acceptable + 1 >= patience) & (patience > 0)
     outcome = engine.choose(settled, Status.ACCEPTABLE, RUNNING)
     outcome = engine.choose(answer.grade == Grade.SOLVED, Status.SOLVED, outcome)

@@ -13,6 +13,7 @@ import numpy as np
 
 from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.model.standard import Model
+from nlpfilter.method.knobs import X
 from nlpfilter.options import Options
 
 _CLEARANCE = 2 * float(np.finfo(np.float64).eps)
@@ -136,7 +137,7 @@ def main_form(
         blocks=auxiliary_blocks(model, -1.0),
         box=make_box(engine, xp.concatenate([lower, low]), xp.concatenate([upper, high])),
         # Moving a slack away from its only bound lowers both the violation and the barrier.
-        absorbs=(xp.where(unlimited_below, -np.inf, 0.0), xp.where(unlimited_above, np.inf, 0.0)),
+        absorbs=None if X("noreset", 0) else (xp.where(unlimited_below, -np.inf, 0.0), xp.where(unlimited_above, np.inf, 0.0)),
         penalty=None,
         has_bounds=True,
         has_fixed=True,
