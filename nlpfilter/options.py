@@ -36,7 +36,7 @@ class Options:
         1e-2, _POSITIVE, "`constr_viol_tol` for the status `ACCEPTABLE`."
     )
     acceptable_compl_inf_tol: float = _option(
-        1e-2, _POSITIVE, "`compl_inf_tol` for the status `ACCEPTABLE`."
+        1e-2, _POSITIVE, "`compl_inf_tol` for the status `ACCEPTABLE`, relative to a large f."
     )
     acceptable_iter: int = _option(
         15, _NONNEGATIVE, "Stop after this many acceptable iterates in a row; 0 for never."
@@ -115,7 +115,15 @@ class Options:
     adaptive_mu_monotone_init_factor: float = _option(
         0.8, _POSITIVE, "The safeguard's mu, over the mean complementarity."
     )
-    tau_min: float = _option(0.99, _FRACTION, "Least fraction of the way to a bound that is allowed.")
+    nonconvex_centring: float = _option(
+        0.1, "[0, 1]", "Least free mu, over the mean complementarity, when the Hessian is shifted."
+    )
+    corrector_full_step: float = _option(
+        0.6, "[0, 1]", "Predictor step beyond which Mehrotra's corrector is not damped."
+    )
+    tau_min: float = _option(
+        0.99, _FRACTION, "Least fraction of the way to a bound that is allowed."
+    )
     kappa_d: float = _option(1e-5, _NONNEGATIVE, "Damping of variables with one bound.")
     kappa_sigma: float = _option(
         1e10, _ABOVE_ONE, "Largest factor between a bound multiplier and mu / distance."
@@ -178,6 +186,11 @@ class Options:
     soft_resto_pderror_reduction_factor: float = _option(
         0.9999, _FRACTION, "Fall in the barrier problem's error that a soft step needs."
     )
+    crawl_step: float = _option(1e-3, _NONNEGATIVE, "A step this short, while infeasible, crawls.")
+    crawl_iter: int = _option(10, "[1, inf)", "Crawling steps in a row that start restoration.")
+    inflated_perturbation: float = _option(
+        100.0, "(0, inf]", "Shift of the Hessian above which large multipliers are re-estimated."
+    )
     inequality_restoration: bool = _option(True, bool, "Use the inequality phase.")
     equality_restoration: bool = _option(
         True, bool, "Use the equality phase, and the least-squares phase that backs it up."
@@ -188,7 +201,7 @@ class Options:
         1e-3, _NONNEGATIVE, "How far inside its limits the inequality phase aims a row."
     )
     required_infeasibility_reduction: float = _option(
-        0.9, _FRACTION, "Share of the violation that a restoration phase may leave."
+        0.9, _FRACTION, "Share of the violation that a restoration may leave; squared each time."
     )
     bound_mult_reset_threshold: float = _option(
         1e3, _POSITIVE, "Bound multipliers larger than this after restoration are reset."

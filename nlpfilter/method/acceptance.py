@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.method.barrier import barrier_objective
 from nlpfilter.method.filter import acceptable

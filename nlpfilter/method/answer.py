@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.method.state import Answer, Grade, Iterate, Method
 from nlpfilter.model.standard import Model

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.method.state import Iterate, Method, Point
 
@@ -24,8 +23,8 @@ def point_at(method: Method, v: Array, f: Scalar, c: Array) -> Point:
     residual = form.row_weights * c - form.target
     for sign, block in form.blocks:
         residual = residual + v[block] if sign > 0 else residual - v[block]
-    if form.absorbs is not None:
-        taken = xp.minimum(xp.maximum(residual, form.absorbs[0]), form.absorbs[1])
+    if form.penalty is not None:
+        taken = engine.choose(form.penalty.absorbs, 1.0, 0.0) * residual
         last = form.blocks[-1][1]
         v, residual = xp.concatenate([v[: last.start], v[last] + taken]), residual - taken
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.method.barrier import mean_complementarity
 from nlpfilter.method.filter import cleared
@@ -22,17 +21,19 @@ def first_barrier(method: Method, iterate: Iterate, mu: Scalar, cautious: Flag) 
     errors = engine.xp.full(
         options.adaptive_mu_kkterror_red_iters, engine.choose(cautious, 0.0, np.inf)
     )
-    return Barrier(mu, np.False_, errors, options.mu_max_fact * engine.larger(mean, options.mu_init))
+    return Barrier(
+        mu, np.False_, errors, options.mu_max_fact * engine.larger(mean, options.mu_init)
+    )
 
 
 def update_barrier(method: Method, state: State) -> State:
     barrier = state.barrier
     if may_choose_freely(method):
         barrier = _safeguard(method, state.iterate, barrier)
-    mu = method.engine.cond(barrier.free, lambda: barrier.mu, lambda: _lowered(method, state, barrier))
-    changed = barrier.free | (mu != state.barrier.mu)
-    if X("keep", 0):
-        changed = no(barrier.free) & (mu != state.barrier.mu)
+    mu = method.engine.cond(
+        barrier.free, lambda: barrier.mu, lambda: _lowered(method, state, barrier)
+    )
+    changed = no(barrier.free) & (mu != state.barrier.mu)
     return state._replace(
         barrier=barrier._replace(mu=mu), filter=cleared(method, state.filter, changed)
     )
@@ -54,8 +55,6 @@ def _safeguard(method: Method, iterate: Iterate, barrier: Barrier) -> Barrier:
     recent = engine.xp.concatenate([barrier.recent_errors[1:], error[None]])
     mean = mean_complementarity(method, iterate.point.distance, iterate.z)
     fallback = within_range(method, barrier, options.adaptive_mu_monotone_init_factor * mean)
-    if X("fbk", 0):
-        fallback = engine.larger(fallback, engine.smaller(options.mu_init, X("fbk", 0) * engine.smaller(error, iterate.errors.primal if X("fbp", 0) else error)))
     return Barrier(
         mu=engine.choose(barrier.free & no(free), fallback, barrier.mu),
         free=free,

@@ -1,6 +1,5 @@
 """Second-order correction: bend a refused step back towards the constraints."""
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.method import newton
 from nlpfilter.method.newton import Direction, System

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import barrier, newton
 from nlpfilter.method.barrier_update import may_choose_freely, within_range
@@ -13,6 +12,8 @@ from nlpfilter.method.inertia import Corrected, factor_with_correct_inertia
 from nlpfilter.method.newton import Direction, System
 from nlpfilter.method.state import Iterate, Method, State
 from nlpfilter.method.strategies import RULES, Centrality
+
+_ZERO = np.float64(0.0)
 
 
 class Course(NamedTuple):
@@ -67,9 +68,9 @@ def newton_direction(method: Method, state: State) -> tuple[State, Course]:
         sound=found.sound & (relative_size < np.inf),
     )
     barrier_state = state.barrier._replace(mu=aimed.mu)
-    if X("keep", 0):
-        state = state._replace(filter=shifted(state.filter, aimed.mu - mu))
-    return state._replace(barrier=barrier_state, shifts=found.shifts, memory=memory), course
+    filter = shifted(state.filter, aimed.mu - mu) if may_choose_freely(method) else state.filter
+    state = state._replace(barrier=barrier_state, filter=filter, shifts=found.shifts, memory=memory)
+    return state, course
 
 
 def _predictor_corrector(method: Method, state: State, found: Corrected) -> _Aimed:
@@ -78,36 +79,25 @@ def _predictor_corrector(method: Method, state: State, found: Corrected) -> _Aim
     affine_z = newton.multiplier_step(method, iterate, 0.0, affine)
     primal, dual, predicted = _outlook(method, iterate, affine, affine_z)
     mean = barrier.mean_complementarity(method, distance, z)
-    strategy = method.options.mu_strategy
+    options, strategy = method.options, method.options.mu_strategy
     centrality = Centrality(
         xp=engine.xp,
         mu=state.barrier.mu,
         mean=mean,
-        least=1 / engine.largest(box.present / (z * distance + 1e-300)),
+        least=1 / engine.largest(box.present / (z * distance + barrier.TINY)),
         predicted=predicted,
         error=iterate.errors.total,
         best_of=lambda candidates: _best_mu(method, iterate, found, candidates),
     )
     mu = RULES.get(strategy, strategy)(centrality)  # type: ignore[operator]
-    errors = iterate.errors
-    if X("c1", 0):
-        e = engine.larger(errors.primal, X("cd", 1) * errors.dual)
-        mu = engine.larger(mu, engine.smaller(X("c1", 0) * mean, X("c2", 1e-2) * engine.smaller(e, e ** X("c3", 1))))
-    if X("minsig", 0):
-        mu = engine.larger(mu, mean * engine.smaller(X("minsig", 0), iterate.errors.total * X("minsig2", 1)))
-    if X("ncsig", 0):
-        mu = engine.choose(found.shifts.hessian > 0, engine.larger(mu, X("ncsig", 0) * mean), mu)
-    mu = within_range(method, state.barrier, engine.xp.float64(mu))
+    # A shifted matrix gives short steps, and a prediction that is too hopeful.
+    least = engine.choose(found.shifts.hessian > 0, options.nonconvex_centring * mean, 0.0)
+    mu = within_range(method, state.barrier, engine.larger(mu + _ZERO, least))
 
-    # The products of the predictor's own steps are the error of its linear model.
-    second_order = box.side * affine * affine_z
-    if X("damp", 1) == 1:
-        second_order = second_order * (primal * dual)
-    if X("damp", 1) == 2:
-        second_order = second_order * min(primal, dual)
-
-    if X("damp", 1) == 3:
-        second_order = second_order * engine.choose(engine.smaller(primal, dual) > X("dth", 0.3), 1.0, primal * dual)
+    # The products of the predictor's own steps are the error of its linear model. Where a bound
+    # cuts the predictor short, only the part of it that can be taken counts.
+    far = engine.smaller(primal, dual) > options.corrector_full_step
+    second_order = engine.choose(far, 1.0, primal * dual) * box.side * affine * affine_z
 
     def attempt(correcting: Flag) -> tuple[Flag, _Aimed, Flag]:
         aim = mu * box.present - engine.choose(correcting, 1.0, 0.0) * second_order
@@ -117,8 +107,7 @@ def _predictor_corrector(method: Method, state: State, found: Corrected) -> _Aim
         downhill = (slope < 0) | (iterate.point.theta > state.filter.small_theta)
         return np.False_, _Aimed(mu, aim, rhs, direction, slope), downhill | no(correcting)
 
-    convex = (found.shifts.hessian == 0) | bool(X("nccorr", 0))
-    return engine.retry(attempt, convex & (strategy == "mehrotra" or bool(X("corr", 0))) & (X("damp", 1) >= 0))[1]
+    return engine.retry(attempt, np.bool_(strategy == "mehrotra"))[1]
 
 
 def _outlook(

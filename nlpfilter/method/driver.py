@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Flag, Scalar
 from nlpfilter.journal.record import Move, Record
 from nlpfilter.linalg.interface import Path
@@ -41,7 +40,7 @@ def first_state(
         shifts=NO_SHIFTS,
         memory=method.model.curvature.start(x, iterate.gradients),
         watchdog=watchdog.asleep(iterate),
-        streaks=Streaks(acceptable=0, soft=0, tiny=0),
+        streaks=Streaks(),
         longest_step=1.0,
         last_error=float("inf"),
         reduction=method.options.required_infeasibility_reduction,

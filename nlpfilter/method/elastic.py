@@ -1,12 +1,11 @@
 """The restoration problems. All three have one shape, and differ in their data.
 
-    minimize the violation, as measured by n and p, near the current point
-    subject to  row_weights * c(x) - slack + n - p = target
+minimize the violation, as measured by n and p, near the current point
+subject to  row_weights * c(x) - slack + n - p = target
 """
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.journal.record import Phase
 from nlpfilter.method.barrier import point_at
@@ -52,14 +51,16 @@ def elastic_problem(
         target=target,
         blocks=auxiliary_blocks(model, *(sign for sign, _ in outer.form.blocks), 1.0, -1.0),
         box=make_box(
-            engine, spread(lower[:n], lower[n:], 0.0, floor), spread(upper[:n], upper[n:], reach, np.inf)
+            engine,
+            spread(lower[:n], lower[n:], 0.0, floor),
+            spread(upper[:n], upper[n:], reach, np.inf),
         ),
-        absorbs=(floor, -floor),
         penalty=Penalty(
             linear=spread(0.0, 0.0, l1_weight, l1_weight),
             quadratic=spread(0.0, 0.0, 0.0, (weight - l1_weight) / size),
             proximity=spread(nearness / xp.maximum(v[:n] ** 2, 1.0), 0.0, 0.0, 0.0),
             anchor=v,
+            absorbs=squares,
         ),
         has_bounds=True,
         has_fixed=True,

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Flag, Scalar, no
-from nlpfilter.method.state import Filter, Method, Point
 from nlpfilter.method.barrier import barrier_objective
+from nlpfilter.method.state import Filter, Method, Point
 
 _PHI = np.array([0.0, 1.0])
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import newton
 from nlpfilter.method.newton import Direction, System
@@ -42,7 +41,6 @@ def factor_with_correct_inertia(
             rows=rows,
             last_hessian=engine.choose(sound & (shift > 0), shift, before.last_hessian),
             row_streak=engine.choose(rows > 0, before.row_streak + 1, 0),
-            floor=before.floor,
         )
         dependent = rows_may_depend and found.singular | (found.negative < m)
         following = engine.choose(
@@ -56,7 +54,7 @@ def factor_with_correct_inertia(
     known_dependent = (before.row_streak >= options.degeneracy_iter) & (
         before.row_streak % _RETEST_ROWS_EVERY != 0
     )
-    return engine.retry(attempt, (before.floor, engine.choose(known_dependent, row_shift, 0.0)))[1]
+    return engine.retry(attempt, (0.0, engine.choose(known_dependent, row_shift, 0.0)))[1]
 
 
 def _next_shift(method: Method, shift: Scalar, last: Scalar) -> Scalar:

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import barrier, correction
 from nlpfilter.method.acceptance import ROUND_OFF, Judgement, Reference, judge, shortest_step
 from nlpfilter.method.direction import Course
+from nlpfilter.method.extrapolation import falls_short, outdoes
 from nlpfilter.method.newton import Direction
 from nlpfilter.method.state import Method, Point, State
-from nlpfilter.method.extrapolation import falls_short, outdoes
 
 _WORTH_A_TRIAL = 1.3
 
@@ -51,12 +50,19 @@ class Search(NamedTuple):
 def line_search(
     method: Method, state: State, course: Course, reference: Reference, one_trial: Flag
 ) -> Search:
-    engine, options, start, filter = method.engine, method.options, state.iterate.point, state.filter
+    engine, options, start, filter = (
+        method.engine,
+        method.options,
+        state.iterate.point,
+        state.filter,
+    )
     fraction = barrier.boundary_fraction(method, reference.mu)
     reach = barrier.primal_reach(method, start, course.direction.v, fraction)
     longest = engine.smaller(reach, state.longest_step)
     shortest = engine.larger(shortest_step(method, filter, reference), course.negligible_step)
-    may_correct = method.model.layout.m > 0 and method.options.max_soc > 0
+    # Restoration gains nothing from corrections, since elastic variables absorb the curvature.
+    curved = method.model.layout.m > 0 and not method.model.traits.quadratic
+    may_correct = curved and options.max_soc > 0 and not method.restoring
 
     def correct(plan: _Plan) -> tuple[Direction, Scalar]:
         direction = correction.corrected_direction(method, course.system, course.rhs, plan.residual)
@@ -110,14 +116,9 @@ def _after_refusal(
     may_correct: bool,
 ) -> _Plan:
     engine, point = method.engine, refused.point
-    correct = (
-        may_correct
-        and refused.judgement.finite
-        & correction.deserves_correction(
-            method, point, plan.last_theta, plan.trials, plan.corrections
-        )
-        & (state.longest_step == 1)
-    )
+    correct = may_correct and refused.judgement.finite & correction.deserves_correction(
+        method, point, plan.last_theta, plan.trials, plan.corrections
+    ) & (state.longest_step == 1)
     shorter = _shorter_step(method, reference, plan.step, point)
     return _Plan(
         step=engine.choose(correct, plan.step, shorter),

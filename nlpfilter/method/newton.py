@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.linalg.interface import Factorization
 from nlpfilter.linalg.interface import Kkt as Matrix

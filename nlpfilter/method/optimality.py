@@ -1,6 +1,5 @@
 """Iterates, and how far they are from the optimality conditions of the scaled problem."""
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.method.state import Errors, Iterate, Method, Point, Sample
 
@@ -51,7 +50,9 @@ def _errors(method: Method, point: Point, stationarity: Array, y: Array, z: Arra
     dual = engine.norm(dual_residual(method, stationarity, z)) / dual_scale
     primal = engine.norm(point.residual)
     # `larger` passes on a NaN in its second place.
-    return Errors(dual, primal, gap_scale, dual_scale, larger(larger(primal, gap / gap_scale), dual))
+    return Errors(
+        dual, primal, gap_scale, dual_scale, larger(larger(primal, gap / gap_scale), dual)
+    )
 
 
 def barrier_error(method: Method, iterate: Iterate, mu: Scalar) -> Scalar:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.journal.record import Phase
 from nlpfilter.method import watchdog
@@ -38,7 +37,9 @@ _L1_TOLERANCE = 1e-4
 """The l1 phases need no accurate minimum, since another phase follows."""
 _STALLED_MINIMUM = 1e-3
 """The error up to which a least-squares phase that can go no further is at its minimum."""
-_OVERDETERMINED_REDUCTION = 1e-3
+_PATIENCE = 5
+_STRICTEST_REDUCTION = 1e-3
+_MU_PER_VIOLATION = 0.1
 
 
 class _Stage(NamedTuple):
@@ -56,15 +57,13 @@ def is_overdetermined(method: Method) -> Flag:
 
 def restore(method: Method, state: State) -> State:
     """The outer state at a restored point and `RUNNING`, or with the reason why there is none."""
-    engine, options, point, mu = method.engine, method.options, state.iterate.point, state.barrier.mu
-    if X("remu", 0):
-        mu = engine.larger(mu, engine.smaller(options.mu_init, X("remu", 0) * state.iterate.errors.primal))
-        state = state._replace(barrier=state.barrier._replace(mu=mu), filter=cleared(method, state.filter, mu != state.barrier.mu))
-    filter = augment(method, state.filter, point, mu)
+    engine, options, point = method.engine, method.options, state.iterate.point
+    # A mu that fell before the rows were met is a common cause of the blockage.
+    roomy = engine.smaller(options.mu_init, _MU_PER_VIOLATION * state.iterate.errors.primal)
+    mu = engine.larger(state.barrier.mu, roomy)
+    filter = augment(method, cleared(method, state.filter, mu != state.barrier.mu), point, mu)
     overdetermined = is_overdetermined(method)
-    goal = point.theta * engine.choose(
-        overdetermined, _OVERDETERMINED_REDUCTION, state.reduction
-    )
+    goal = point.theta * engine.choose(overdetermined, _STRICTEST_REDUCTION, state.reduction)
 
     phase = engine.choose(_misses_inequalities(method, point), Phase.INEQUALITY, Phase.EQUALITY)
     phase = engine.choose(options.inequality_restoration, phase, Phase.EQUALITY)
@@ -78,16 +77,17 @@ def restore(method: Method, state: State) -> State:
 
     # A feasible point that the filter refuses is still the place to go on from.
     _, violation = row_excess(engine, method.model, end.iterate.point.c)
-    feasible = (violation <= promised_error(options)) & (end.iterate.point.theta < 0.9 * point.theta)
-    forced = (end.outcome == BLOCKED) & feasible
+    lowered = end.iterate.point.theta < options.required_infeasibility_reduction * point.theta
+    forced = (end.outcome == BLOCKED) & lowered & (violation <= promised_error(options))
     outcome = engine.choose(end.outcome == BLOCKED, Status.STALLED, end.outcome)
     return state._replace(
         iterate=end.iterate,
+        barrier=state.barrier._replace(mu=mu),
         filter=cleared(method, filter, forced),
         watchdog=watchdog.asleep(end.iterate),
-        streaks=Streaks(acceptable=0, soft=0, tiny=0),
+        streaks=Streaks(),
         longest_step=1.0,
-        reduction=engine.larger(state.reduction ** X("rpow", 2), _OVERDETERMINED_REDUCTION),
+        reduction=engine.larger(state.reduction**2, _STRICTEST_REDUCTION),
         ledger=end.ledger,
         outcome=engine.choose((end.outcome == RESTORED) | forced, RUNNING, outcome),
     )
@@ -106,8 +106,11 @@ def _run_phase(outer: Method, stage: _Stage, filter: Filter, mu: Scalar, goal: S
             filter, point.theta, barrier_objective(point, mu)
         )
         close = iterate.errors.total <= engine.larger(tolerance, options.acceptable_tol)
-        converged = (iterate.errors.total <= tolerance) | (close & (state.streaks.acceptable >= 5))
-        converged &= state.barrier.mu <= inner.mu_floor * tolerance / (options.tol * options.mu_min_fact)
+        converged = (iterate.errors.total <= tolerance) | (
+            close & (state.streaks.acceptable >= _PATIENCE)
+        )
+        # A barrier that is large beside the violation would hold the point away from feasibility.
+        converged &= state.barrier.mu <= tolerance * engine.smaller(inner_mu, 1.0)
         converged |= (stage.phase == Phase.INEQUALITY) & no(_misses_inequalities(outer, point))
         outcome = engine.choose(restored, RESTORED, engine.choose(converged, BLOCKED, RUNNING))
         return answer_at(inner, iterate, mu), outcome, close

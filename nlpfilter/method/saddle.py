@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.method import newton
 from nlpfilter.method.inertia import factor_with_correct_inertia
@@ -41,7 +40,9 @@ def escape(method: Method, state: State) -> tuple[Array, Flag]:
     v = v / engine.norm(v[: layout.n])
     step = v[: layout.n]
     bend = layout.hessian_times(hessian, step)
-    curvature = engine.dot(step, bend) + engine.dot(newton.barrier_diagonal(method, iterate, mu), v * v)
+    curvature = engine.dot(step, bend) + engine.dot(
+        newton.barrier_diagonal(method, iterate, mu), v * v
+    )
     # Errors in the multipliers show as curvature, in proportion to the Hessian's size.
     size = engine.larger(engine.norm(layout.hessian_times(hessian, noise(layout.n))), 1.0)
     negative = curvature < -options.saddle_curvature_tol * size * engine.dot(step, step)

@@ -4,19 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Engine, Flag, Scalar, no
 from nlpfilter.journal.record import Phase
-from nlpfilter.method import newton
 from nlpfilter.method.answer import PROMISED_ERROR, no_answer, user_errors
 from nlpfilter.method.barrier import point_at
-from nlpfilter.method.newton import Direction
-from nlpfilter.method.optimality import dual_residual, iterate_at
+from nlpfilter.method.optimality import iterate_at
 from nlpfilter.method.state import Iterate, Method, Observer, Sample
 from nlpfilter.model.form import Box, gradient_scaling, main_form, make_box
 from nlpfilter.model.standard import Model
 from nlpfilter.options import Options
 
+_LARGEST_FIRST_PRODUCT = 1e3
+"""A far bound gets a small multiplier, or it would swamp the mean complementarity."""
 _UNDISTURBED = 1e-2
 """A warm start is first tried this far below its own mu, which moves next to nothing."""
 
@@ -53,7 +52,9 @@ def begin(
     row_weights = engine.choose(scaled, row_weights, xp.ones(model.layout.m))
     form = main_form(engine, model, weight, row_weights, widening)
     floor = min(options.tol, PROMISED_ERROR)
-    floor = options.mu_min_fact * engine.smaller(floor, min(PROMISED_ERROR, options.compl_inf_tol) * weight)
+    floor = options.mu_min_fact * engine.smaller(
+        floor, min(PROMISED_ERROR, options.compl_inf_tol) * weight
+    )
     method = Method(*setting, form, Phase.MAIN, floor)
 
     y = engine.choose(guess.warm, weight, 0.0) * guess.y / row_weights * (form.row_weights > 0)
@@ -67,28 +68,10 @@ def begin(
     z = form.box.present * engine.cond(
         guess.warm,
         lambda: xp.maximum(-form.box.side * net, mu / xp.maximum(point.distance, mu**0.5)),
-        lambda: xp.minimum(options.bound_mult_init_val, X("zcap", 1e3) / point.distance),
+        lambda: xp.minimum(options.bound_mult_init_val, _LARGEST_FIRST_PRODUCT / point.distance),
     )
     mu = engine.choose(guess.warm, engine.larger(mu, floor), np.float64(options.mu_init))
     return method, iterate_at(method, point, sample.gradients, y, z), mu, evaluations
-
-
-def with_estimated_multipliers(method: Method, iterate: Iterate) -> Iterate:
-    """The y that leaves the least dual residual, unless it is too large to be believed."""
-    engine, layout = method.engine, method.model.layout
-    rhs = Direction(-dual_residual(method, iterate.stationarity, iterate.z), 0 * iterate.y)
-    _, change, found = newton.factor(
-        method,
-        layout.zero_hessian(),
-        engine.xp.ones(len(rhs.v)),
-        newton.scaled_jacobian(method, iterate),
-        X("lsreg", 1e-10),
-        rhs,
-    )
-    y = iterate.y + change.y
-    believable = (engine.norm(y) <= method.options.constr_mult_init_max) & no(found.singular)
-    y = engine.choose(believable & (found.negative == layout.m), y, iterate.y)
-    return iterate_at(method, iterate.point, iterate.gradients, y, iterate.z)
 
 
 def _first_sample(setting: Setting, guess: Guess) -> tuple[Sample, Scalar, Scalar]:

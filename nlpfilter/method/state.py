@@ -4,7 +4,6 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.journal.record import Record
 from nlpfilter.model.form import Form
@@ -15,7 +14,9 @@ from nlpfilter.options import Options
 RUNNING = -1
 BLOCKED = -2
 """No step is acceptable."""
-RESTORED = -3
+INFLATED = -3
+"""The multipliers have grown so large that they distort the Hessian."""
+RESTORED = -4
 """A restoration phase has reached a point that the main phase accepts."""
 
 
@@ -103,7 +104,6 @@ class Shifts(NamedTuple):
     last_hessian: Scalar
     """The latest shift that was not zero."""
     row_streak: Scalar
-    floor: Scalar = 0.0
 
 
 class Watchdog(NamedTuple):

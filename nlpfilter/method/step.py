@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.journal.record import Move
 from nlpfilter.method import barrier, watchdog
@@ -17,6 +16,7 @@ from nlpfilter.method.state import BLOCKED, Iterate, Method, State, Stride, Tria
 
 _NO_MOVE = -1
 _TINY_STEPS_AT_FLOOR = 3
+_SLOW_FIT = 0.8
 
 
 def step(method: Method, state: State) -> State:
@@ -74,10 +74,14 @@ def _kind_of_move(
     method: Method, state: State, search: Search, trusting: Flag, tiny: Flag
 ) -> Scalar:
     choose, judgement = method.engine.choose, search.candidate.judgement
-    may_go_soft = (state.streaks.soft < method.options.max_soft_resto_iters) & no(state.barrier.free)
+    may_go_soft = (state.streaks.soft < method.options.max_soft_resto_iters) & no(
+        state.barrier.free
+    )
     move = choose(judgement.finite & may_go_soft, Move.SOFT, _NO_MOVE)
     move = choose(trusting, Move.WATCHDOG, move)
-    move = choose(judgement.accepted, choose(judgement.by_objective, Move.OBJECTIVE, Move.FILTER), move)
+    move = choose(
+        judgement.accepted, choose(judgement.by_objective, Move.OBJECTIVE, Move.FILTER), move
+    )
     return choose(tiny & judgement.finite & no(trusting), Move.TINY, move)
 
 
@@ -85,18 +89,19 @@ def _with_multipliers(
     method: Method, iterate: Iterate, course: Course, candidate: Candidate, mu: Scalar
 ) -> tuple[Trial, Scalar]:
     """y takes the primal step, and z the longest that keeps it positive."""
-    y = iterate.y + (method.engine.smaller(candidate.step, 1.0) if X("ycap", 1) else candidate.step) * candidate.direction.y
-    if method.restoring and X("fx", .8):
-        last = method.form.blocks[-1][1]
-        slow = (method.phase == 3) & (candidate.point.objective > X("fx", .8) * iterate.point.objective)
-        y = method.engine.choose(slow, (method.form.penalty.quadratic * candidate.point.v)[last], y)
+    engine, point = method.engine, candidate.point
+    share = engine.smaller(candidate.step, 1.0)
+    y = iterate.y + share * candidate.direction.y
+    if (penalty := method.form.penalty) is not None:
+        # For squares, that y is the linearized residual, which makes a Gauss-Newton method.
+        # Where it gains little, the true residual brings in the rows' curvature.
+        slow = penalty.absorbs & (point.objective > _SLOW_FIT * iterate.point.objective)
+        y = engine.choose(slow, (penalty.quadratic * point.v)[method.form.blocks[-1][1]], y)
     if not method.form.has_bounds:
-        return Trial(candidate.point, y, iterate.z), candidate.step
+        return Trial(candidate.point, y, iterate.z), share
     change = multiplier_step(method, iterate, course.aim, candidate.direction.v)
     fraction = barrier.boundary_fraction(method, mu)
     dual_step = barrier.longest_dual_step(method, iterate.z, change, fraction)
-    if X("ydual", 0):
-        y = iterate.y + {1: dual_step, 2: max(dual_step, min(1, candidate.step)), 3: min(dual_step, candidate.step)}[X("ydual", 0)] * candidate.direction.y
     z = _safeguarded(method, iterate.z + dual_step * change, candidate.point.distance, mu)
     return Trial(candidate.point, y, z), dual_step
 
@@ -105,7 +110,9 @@ def _safeguarded(method: Method, z: Array, distance: Array, mu: Scalar) -> Array
     """Keep z within a wide factor of its value on the central path."""
     xp, factor = method.engine.xp, method.options.kappa_sigma
     central = method.form.box.present / distance
-    return xp.minimum(xp.maximum(z, mu / factor * central), method.engine.larger(mu, 1.0) * factor * central)
+    return xp.minimum(
+        xp.maximum(z, mu / factor * central), method.engine.larger(mu, 1.0) * factor * central
+    )
 
 
 def _lowers_error(method: Method, before: Iterate, after: Iterate, mu: Scalar) -> Flag:
@@ -121,27 +128,22 @@ def _advance(
     reference: Reference,
     search: Search,
 ) -> State:
-    engine, move, streaks = method.engine, stride.move, state.streaks
+    engine, options, move, streaks = method.engine, method.options, stride.move, state.streaks
     filter = engine.cond(
         move == Move.FILTER,
         lambda: augment(method, state.filter, reference.point, reference.mu),
         lambda: state.filter,
     )
+    infeasible = reached.point.theta > options.acceptable_tol
+    crawling = infeasible & (stride.primal < options.crawl_step) & (not method.restoring)
     streaks = streaks._replace(
         soft=engine.choose(move == Move.SOFT, streaks.soft + 1, 0),
         tiny=engine.choose(move == Move.TINY, streaks.tiny + 1, 0),
+        crawling=engine.choose(crawling | (move == Move.WATCHDOG), streaks.crawling + crawling, 0),
     )
-    if X("lm", 0) and (X("lm", 0) == 2 or method.restoring):
-        floor = state.shifts.floor
-        if search.shortened and search.trials > X("lmn", 5) and reference.slope < 0 and (method.restoring or reference.theta < 1e-9):
-            d = search.candidate.direction.v[: method.model.layout.n]
-            floor = max(floor, X("lmf", .1) * -reference.slope / (stride.primal * d @ d + 1e-300))
-        elif not search.shortened:
-            floor = floor * X("lmd", .1) if floor > 1e-20 else 0.0
-        state = state._replace(shifts=state.shifts._replace(floor=floor))
-    crawling = (stride.primal < X("crawl", 1e-4)) & (reached.point.theta > state.filter.small_theta * X("crawlth", 1e-2))
-    streaks = streaks._replace(crawling=engine.choose(crawling, streaks.crawling + 1, engine.choose(move == Move.WATCHDOG, streaks.crawling, 0)))
-    exhausted = (streaks.crawling >= X("crawln", 10)) & (not method.restoring) | (streaks.tiny > _TINY_STEPS_AT_FLOOR) & (state.barrier.mu <= method.mu_floor)
+    exhausted = (streaks.crawling >= options.crawl_iter) | (
+        (streaks.tiny > _TINY_STEPS_AT_FLOOR) & (state.barrier.mu <= method.mu_floor)
+    )
     return state._replace(
         iterate=reached,
         filter=relieved(method, filter, search.obstructed, search.by_ceiling),

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Array, Scalar
 
 
@@ -32,7 +31,7 @@ class Centrality(NamedTuple):
 
 def mehrotra(now: Centrality) -> Scalar:
     """Mehrotra's rule: the further the affine step gets, the less centring is needed."""
-    return now.mean * now.xp.minimum(now.predicted / now.mean, 1.0) ** X("pow", 3)
+    return now.mean * now.xp.minimum(now.predicted / now.mean, 1.0) ** 2
 
 
 def loqo(now: Centrality) -> Scalar:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.method.acceptance import ROUND_OFF
 from nlpfilter.method.answer import answer_at, promised_error, user_errors
@@ -58,7 +57,8 @@ def _graded(method: Method, iterate: Iterate, answer: Answer, flat: Flag) -> Ans
         & (user.complementarity <= options.compl_inf_tol)
         & (answer.violation <= options.constr_viol_tol)
     )
-    tolerable = (user.complementarity <= options.acceptable_compl_inf_tol) & (
+    gap = user.complementarity / engine.larger(abs(answer.f), 1.0)
+    tolerable = (gap <= options.acceptable_compl_inf_tol) & (
         answer.violation <= options.acceptable_constr_viol_tol
     )
     grade, merit = answer.grade, answer.merit
@@ -73,7 +73,12 @@ def _graded(method: Method, iterate: Iterate, answer: Answer, flat: Flag) -> Ans
 
 def _error_above_round_off(method: Method, iterate: Iterate) -> Scalar:
     """The optimality error, without the residuals that rounding x alone would cause."""
-    engine, layout, point, errors = method.engine, method.model.layout, iterate.point, iterate.errors
+    engine, layout, point, errors = (
+        method.engine,
+        method.model.layout,
+        iterate.point,
+        iterate.errors,
+    )
     terms = layout.jacobian_times(abs(iterate.gradients[1]), abs(point.v[: layout.n]))
     noise = ROUND_OFF * method.form.row_weights * (terms + abs(point.c))
     primal = engine.largest(engine.xp.where(abs(point.residual) <= noise, 0.0, abs(point.residual)))

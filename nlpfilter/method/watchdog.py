@@ -1,6 +1,5 @@
 """The watchdog: after many short steps, take a few full ones on trust, and return if they fail."""
 
-from nlpfilter.method.knobs import X
 from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.method.acceptance import Reference, reference_at
 from nlpfilter.method.state import Iterate, Method, Trial, Watchdog

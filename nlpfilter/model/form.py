@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlpfilter.engine import Array, Engine, Scalar
+from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.model.standard import Model
-from nlpfilter.method.knobs import X
 from nlpfilter.options import Options
 
 _CLEARANCE = 2 * float(np.finfo(np.float64).eps)
@@ -44,6 +43,8 @@ class Penalty(NamedTuple):
     quadratic: Array
     proximity: Array
     anchor: Array
+    absorbs: Flag
+    """Whether the last block is free, and so takes up the whole residual at every point."""
 
 
 class Form(NamedTuple):
@@ -53,8 +54,6 @@ class Form(NamedTuple):
     blocks: tuple[tuple[float, slice], ...]
     """The sign and place of each block. The last sign is -1."""
     box: Box
-    absorbs: tuple[Array, Array] | None
-    """The range of residuals that the last block takes up after each step."""
     penalty: Penalty | None
     has_bounds: bool
     has_fixed: bool
@@ -125,19 +124,16 @@ def main_form(
     if not traits.may_have_inequalities:
         box = make_box(engine, lower, upper)
         return Form(
-            objective_weight, row_weights, row_weights * row_lower, (), box, None, None,
+            objective_weight, row_weights, row_weights * row_lower, (), box, None,
             traits.may_have_bounds, traits.may_have_fixed,
         )  # fmt: skip
     low, high = slack_limits(engine, model, row_weights, widening)
-    unlimited_below, unlimited_above = low == -np.inf, high == np.inf
     return Form(
         objective_weight=objective_weight,
-        row_weights=xp.where(unlimited_below & unlimited_above, 0.0, row_weights),
+        row_weights=xp.where((low == -np.inf) & (high == np.inf), 0.0, row_weights),
         target=xp.where(row_lower == row_upper, row_weights * row_lower, 0.0),
         blocks=auxiliary_blocks(model, -1.0),
         box=make_box(engine, xp.concatenate([lower, low]), xp.concatenate([upper, high])),
-        # Moving a slack away from its only bound lowers both the violation and the barrier.
-        absorbs=None if X("noreset", 0) else (xp.where(unlimited_below, -np.inf, 0.0), xp.where(unlimited_above, np.inf, 0.0)),
         penalty=None,
         has_bounds=True,
         has_fixed=True,
