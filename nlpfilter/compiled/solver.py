@@ -7,9 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from nlpfilter import calls
 from nlpfilter.compiled.batching import one_by_one
+from nlpfilter.compiled.compiler import OPTIONS
 from nlpfilter.compiled.program import Outcome, Request, trace
 from nlpfilter.compiled.sensitivity import Sensitivity
 from nlpfilter.engine import Array
@@ -31,11 +33,12 @@ class Solver:
         self._origin, self._source = Origin(problem, options), problem._source
         source = self._source
         with jax.core.eval_context():
+            self._top_level = get_opaque_trace_state()
             self._usual = Request(source.x0, calls.cold_guess(source, source.x0), source.data)
             self._run, self._constants = trace(source, options, self._usual)
             self._on_device = jax.device_put(self._usual)
             lowered = jax.jit(self._leaves).lower(self._constants, self._on_device)
-            self._executable = lowered.compile()
+            self._executable = lowered.compile(OPTIONS)
 
     @property
     def problem(self) -> Any:
@@ -58,7 +61,7 @@ class Solver:
         if warm_start is not None:
             guess = calls.warm_guess(source, warm_start)
         request = Request(start, guess, data)
-        if not jax.core.trace_ctx.is_top_level() or is_traced(request):
+        if get_opaque_trace_state() != self._top_level or is_traced(request):
             answer, counts, tape = self._transformable(request)
             return make_result(self._origin, answer, tuple(counts), data, tape)
 
