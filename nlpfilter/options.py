@@ -88,7 +88,7 @@ class Options:
         1e-8, _NONNEGATIVE, "Relative widening of inequality rows. Bounds on x are never widened."
     )
     warm_start_mu_factor: float = _option(
-        1e-3, _POSITIVE, "A warm start's mu is at least this times its optimality error."
+        1e-2, _POSITIVE, "A warm start's mu is at least this times its optimality error."
     )
     warm_start_max_iter: int = _option(
         50, "[1, inf)", "Iterations after which a warm start gives way to a cold one."
@@ -226,6 +226,15 @@ class Options:
 
 _FIELDS = {option.name: option for option in fields(Options)}
 _DEFAULTS = Options()
+_ELSEWHERE = {
+    **dict.fromkeys(("jac", "hess", "method"), "SciPy's keywords are for nlpfilter.minimize"),
+    **dict.fromkeys(("lb", "ub"), "the bounds are lower= and upper="),
+    **dict.fromkeys(("disp", "print_level"), "did you mean 'verbose'?"),
+    "args": "pass data to the functions with params=",
+    "callback": "did you mean 'journalist'?",
+    "constraint": "did you mean 'constraints'?",
+}
+"""Keywords of other solvers, for which the nearest spelling would mislead."""
 
 
 def make_options(given: Mapping[str, Any]) -> Options:
@@ -239,7 +248,7 @@ def make_options(given: Mapping[str, Any]) -> Options:
     for name in changes.keys() - _FIELDS.keys():
         nearest = difflib.get_close_matches(name, _FIELDS, n=1, cutoff=0.5)
         hint = f"did you mean {nearest[0]!r}?" if nearest else "nlpfilter.Options lists them all"
-        raise TypeError(f"unknown option {name!r}; {hint}")
+        raise TypeError(f"unknown option {name!r}; {_ELSEWHERE.get(name, hint)}")
     return Options(**(vars(base) | changes))
 
 

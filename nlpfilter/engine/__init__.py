@@ -28,7 +28,7 @@ class Retry(Protocol):
 
 def no(flag: Flag) -> Flag:
     """Negation for Python's, NumPy's and JAX's flags alike; `~True` would be -2."""
-    return flag ^ np.True_
+    return (np.False_ if flag else np.True_) if type(flag) is bool else ~flag
 
 
 class Engine(NamedTuple):
@@ -44,6 +44,9 @@ class Engine(NamedTuple):
     """Call `attempt(seed) -> (seed, result, finished)` until it has finished, and at least once."""
     choose: Callable[[Flag, Any, Any], Any]
     """One of two values that are both at hand."""
+    every: Callable[..., Flag]
+    some: Callable[..., Flag]
+    """`&` and `|` of several flags. NumPy is slow to combine its own flags with Python's."""
     larger: Callable[[Scalar, Scalar], Scalar]
     smaller: Callable[[Scalar, Scalar], Scalar]
     largest: Callable[[Array], Scalar]

@@ -1,5 +1,7 @@
 """JAX and `lax` control flow: the whole solve becomes one XLA computation."""
 
+import functools
+import operator
 from collections.abc import Callable
 
 import jax
@@ -62,6 +64,8 @@ TRACED = Engine(
     recur=_recur,
     retry=_retry,
     choose=_choose,
+    every=lambda *flags: functools.reduce(operator.and_, flags),
+    some=lambda *flags: functools.reduce(operator.or_, flags),
     larger=lambda a, b: _choose(a > b, a, b),
     smaller=lambda a, b: _choose(a < b, a, b),
     largest=lambda values: jnp.max(values, initial=0.0),

@@ -54,7 +54,7 @@ def judge(
     )
     finite = abs(phi) + theta < np.inf
     tame = rise <= 10**options.obj_max_inc * engine.larger(abs(reference.phi), 10.0)
-    good, allowed = finite & tame & sufficient, acceptable(filter, theta, phi)
+    good, allowed = finite & tame & sufficient, acceptable(engine, filter, theta, phi)
     return Judgement(good & allowed, switching & armijo, good & no(allowed), finite)
 
 

@@ -80,9 +80,9 @@ def user_errors(
     )
 
 
-def is_better(answer: Answer, best: Answer) -> Flag:
-    tied = (answer.grade == best.grade) & (answer.merit <= best.merit)
-    return (answer.grade < best.grade) | tied
+def is_better(engine: Engine, answer: Answer, best: Answer) -> Flag:
+    tied = answer.grade == best.grade
+    return engine.choose(tied, answer.merit <= best.merit, answer.grade < best.grade)
 
 
 def no_answer(engine: Engine, model: Model, x: Array) -> Answer:

@@ -5,6 +5,7 @@ import numpy as np
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.method.state import Iterate, Method, Point
 
+_ZERO = np.float64(0.0)
 TINY = 1e-300
 """Added to a divisor that is zero where a bound is missing."""
 
@@ -23,12 +24,8 @@ def point_at(method: Method, v: Array, f: Scalar, c: Array) -> Point:
     residual = form.row_weights * c - form.target
     for sign, block in form.blocks:
         residual = residual + v[block] if sign > 0 else residual - v[block]
-    if form.penalty is not None:
-        taken = engine.choose(form.penalty.absorbs, 1.0, 0.0) * residual
-        last = form.blocks[-1][1]
-        v, residual = xp.concatenate([v[: last.start], v[last] + taken]), residual - taken
 
-    objective, distance, barrier = form.objective_weight * f, box.offset, 0.0
+    objective, distance, barrier = form.objective_weight * f, box.offset, _ZERO
     if form.has_bounds:
         distance = box.side * v + box.offset
         damping = method.options.kappa_d * engine.dot(box.lone, distance)

@@ -33,7 +33,7 @@ def update_barrier(method: Method, state: State) -> State:
     mu = method.engine.cond(
         barrier.free, lambda: barrier.mu, lambda: _lowered(method, state, barrier)
     )
-    changed = no(barrier.free) & (mu != state.barrier.mu)
+    changed = method.engine.every(no(barrier.free), mu != state.barrier.mu)
     return state._replace(
         barrier=barrier._replace(mu=mu), filter=cleared(method, state.filter, changed)
     )

@@ -16,7 +16,7 @@ def deserves_correction(
         (refused.theta >= theta_before) & (refused.theta > 0),
         refused.theta <= options.kappa_soc * theta_before,
     )
-    return promising & (trials == corrections) & (corrections < options.max_soc)
+    return method.engine.every(promising, trials == corrections, corrections < options.max_soc)
 
 
 def corrected_residual(residual: Array, step: Scalar, refused: Point) -> Array:

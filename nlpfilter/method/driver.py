@@ -11,9 +11,21 @@ from nlpfilter.method.barrier import barrier_objective
 from nlpfilter.method.barrier_update import first_barrier
 from nlpfilter.method.filter import empty_filter
 from nlpfilter.method.inertia import NO_SHIFTS
-from nlpfilter.method.state import RUNNING, Answer, Iterate, Ledger, Method, State, Streaks, Stride
+from nlpfilter.method.state import (
+    BLOCKED,
+    RUNNING,
+    Answer,
+    Iterate,
+    Ledger,
+    Method,
+    State,
+    Streaks,
+    Stride,
+)
 from nlpfilter.method.step import step
 from nlpfilter.status import Status
+
+_TINY_STEPS_AT_FLOOR = 3
 
 Verdict = Callable[[State], tuple[Answer, Scalar, Flag]]
 """A phase's view of an iterate: its answer, the outcome, and whether it is acceptable."""
@@ -54,7 +66,9 @@ def _review(method: Method, state: State, verdict: Verdict) -> State:
     """Judge the iterate, keep it if it is the best so far, and report it."""
     engine, ledger = method.engine, state.ledger
     answer, outcome, acceptable = verdict(state)
-    keep = is_better(answer, ledger.best) | (outcome == Status.UNBOUNDED)
+    stuck = engine.every(outcome == RUNNING, _gets_nowhere(method, state))
+    outcome = engine.choose(stuck, BLOCKED, outcome)
+    keep = engine.some(is_better(engine, answer, ledger.best), outcome == Status.UNBOUNDED)
     best = engine.choose(keep, answer, ledger.best)
     log, interruption = method.observe(
         ledger.log, best, ledger.iteration > ledger.reported, lambda: _record(method, state, answer)
@@ -70,6 +84,12 @@ def _review(method: Method, state: State, verdict: Verdict) -> State:
         ledger=Ledger(ledger.iteration, ledger.iteration, ledger.evaluations, best, log),
         outcome=engine.choose(final, outcome, interruption),
     )
+
+
+def _gets_nowhere(method: Method, state: State) -> Flag:
+    engine, streaks = method.engine, state.streaks
+    frozen = engine.every(streaks.tiny > _TINY_STEPS_AT_FLOOR, state.barrier.mu <= method.mu_floor)
+    return engine.some(frozen, streaks.crawling >= method.options.crawl_iter)
 
 
 def _record(method: Method, state: State, answer: Answer) -> Record:

@@ -60,7 +60,6 @@ def elastic_problem(
             quadratic=spread(0.0, 0.0, 0.0, (weight - l1_weight) / size),
             proximity=spread(nearness / xp.maximum(v[:n] ** 2, 1.0), 0.0, 0.0, 0.0),
             anchor=v,
-            absorbs=squares,
         ),
         has_bounds=True,
         has_fixed=True,

@@ -1,18 +1,25 @@
 """The filter: pairs of violation and barrier objective that no later point may be worse than."""
 
+from functools import cache
+
 import numpy as np
 
-from nlpfilter.engine import Flag, Scalar, no
+from nlpfilter.engine import Engine, Flag, Scalar, no
 from nlpfilter.method.barrier import barrier_objective
 from nlpfilter.method.state import Filter, Method, Point
 
 _PHI = np.array([0.0, 1.0])
 
 
+@cache
+def _no_entries(size: int) -> np.ndarray:
+    return np.full((size, 2), np.inf)
+
+
 def empty_filter(method: Method, theta: Scalar) -> Filter:
     options, scale = method.options, method.engine.larger(theta, 1.0)
     return Filter(
-        entries=np.full((options.filter_size, 2), np.inf),
+        entries=_no_entries(options.filter_size),
         barriers=np.zeros(options.filter_size),
         ceiling=options.theta_max_fact * scale,
         small_theta=options.theta_min_fact * scale,
@@ -21,9 +28,10 @@ def empty_filter(method: Method, theta: Scalar) -> Filter:
     )
 
 
-def acceptable(filter: Filter, theta: Scalar, phi: Scalar) -> Flag:
+def acceptable(engine: Engine, filter: Filter, theta: Scalar, phi: Scalar) -> Flag:
     entries = filter.entries
-    return (theta <= filter.ceiling) & no(((theta > entries[:, 0]) & (phi > entries[:, 1])).any())
+    dominated = engine.largest(engine.xp.minimum(theta - entries[:, 0], phi - entries[:, 1])) > 0
+    return (theta <= filter.ceiling) & no(dominated)
 
 
 def augment(method: Method, filter: Filter, point: Point, mu: Scalar) -> Filter:
@@ -44,7 +52,7 @@ def shifted(filter: Filter, mu_change: Scalar) -> Filter:
 
 
 def cleared(method: Method, filter: Filter, when: Flag) -> Filter:
-    empty = np.full((method.options.filter_size, 2), np.inf)
+    empty = _no_entries(method.options.filter_size)
     return filter._replace(entries=method.engine.choose(when, empty, filter.entries))
 
 
@@ -58,7 +66,8 @@ def relieved(method: Method, filter: Filter, obstructed: Flag, by_ceiling: Flag)
     return Filter(
         entries=cleared(method, filter, due).entries,
         barriers=filter.barriers,
-        ceiling=filter.ceiling * engine.choose(due & by_ceiling, options.theta_max_growth, 1.0),
+        ceiling=filter.ceiling
+        * engine.choose(engine.every(due, by_ceiling), options.theta_max_growth, 1.0),
         small_theta=filter.small_theta,
         obstructions=engine.choose(due, 0, obstructions),
         resets=engine.choose(due, filter.resets + 1, filter.resets),

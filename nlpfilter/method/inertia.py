@@ -39,17 +39,21 @@ def factor_with_correct_inertia(
         used = Shifts(
             hessian=shift,
             rows=rows,
-            last_hessian=engine.choose(sound & (shift > 0), shift, before.last_hessian),
+            last_hessian=engine.choose(engine.every(sound, shift > 0), shift, before.last_hessian),
             row_streak=engine.choose(rows > 0, before.row_streak + 1, 0),
         )
         dependent = rows_may_depend and found.singular | (found.negative < m)
         following = engine.choose(
-            dependent & (rows < row_shift),
+            engine.every(dependent, rows < row_shift),
             (shift, row_shift),
             (_next_shift(method, shift, before.last_hessian), rows),
         )
         hopeless = following[0] > options.max_hessian_perturbation
-        return following, Corrected(system, direction, used, found.path, sound), sound | hopeless
+        return (
+            following,
+            Corrected(system, direction, used, found.path, sound),
+            engine.some(sound, hopeless),
+        )
 
     known_dependent = (before.row_streak >= options.degeneracy_iter) & (
         before.row_streak % _RETEST_ROWS_EVERY != 0
@@ -64,6 +68,6 @@ def _next_shift(method: Method, shift: Scalar, last: Scalar) -> Scalar:
         options.first_hessian_perturbation,
         engine.larger(options.min_hessian_perturbation, options.perturb_dec_fact * last),
     )
-    far_off = (last == 0) | (shift > 1e5 * last)
+    far_off = engine.some(last == 0, shift > 1e5 * last)
     growth = engine.choose(far_off, options.perturb_inc_fact_first, options.perturb_inc_fact)
     return engine.choose(shift == 0, first, growth * shift)

@@ -50,12 +50,8 @@ class Search(NamedTuple):
 def line_search(
     method: Method, state: State, course: Course, reference: Reference, one_trial: Flag
 ) -> Search:
-    engine, options, start, filter = (
-        method.engine,
-        method.options,
-        state.iterate.point,
-        state.filter,
-    )
+    engine, options = method.engine, method.options
+    start, filter = state.iterate.point, state.filter
     fraction = barrier.boundary_fraction(method, reference.mu)
     reach = barrier.primal_reach(method, start, course.direction.v, fraction)
     longest = engine.smaller(reach, state.longest_step)
@@ -79,15 +75,15 @@ def line_search(
         candidate = Candidate(point, direction, step, judgement, plan.corrections)
         extending = plan.kept.judgement.accepted
         better = judgement.accepted & (no(extending) | outdoes(reference, point, plan.kept.point))
-        kept = engine.choose(better | (plan.trials == 0), candidate, plan.kept)
+        kept = engine.choose(engine.some(better, plan.trials == 0), candidate, plan.kept)
         longer = engine.smaller(options.extrapolation_factor * plan.step, reach)
-        extend = (
-            better
-            & no(plan.correct | one_trial)
-            & (longer > _WORTH_A_TRIAL * engine.larger(plan.step, 1.0))
-            & (plan.step >= 1)
-            & (plan.trials < options.max_extrapolations)
-            & (extending | falls_short(reference, point))
+        extend = engine.every(
+            better,
+            no(plan.correct | one_trial),
+            plan.step >= 1,
+            longer > _WORTH_A_TRIAL * plan.step,
+            plan.trials < options.max_extrapolations,
+            extending | falls_short(reference, point),
         )
         settled = judgement.accepted | extending | (one_trial & judgement.finite)
         following = engine.cond(
@@ -116,9 +112,14 @@ def _after_refusal(
     may_correct: bool,
 ) -> _Plan:
     engine, point = method.engine, refused.point
-    correct = may_correct and refused.judgement.finite & correction.deserves_correction(
-        method, point, plan.last_theta, plan.trials, plan.corrections
-    ) & (state.longest_step == 1)
+    correct = engine.every(
+        may_correct,
+        refused.judgement.finite,
+        state.longest_step == 1,
+        correction.deserves_correction(
+            method, point, plan.last_theta, plan.trials, plan.corrections
+        ),
+    )
     shorter = _shorter_step(method, reference, plan.step, point)
     return _Plan(
         step=engine.choose(correct, plan.step, shorter),

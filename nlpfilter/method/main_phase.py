@@ -45,9 +45,13 @@ def _round(
     def verdict(state: State) -> tuple[Answer, Scalar, Flag]:
         answer, outcome, acceptable = main_verdict(method, state, first_f)
         iteration = state.ledger.iteration
-        inflated = y_matters and are_inflated(method, state) & (iteration >= next_estimate)
+        inflated = y_matters and engine.every(
+            are_inflated(method, state), iteration >= next_estimate
+        )
         hold = engine.choose(inflated, INFLATED, RUNNING)
-        hold = engine.choose((iteration == deadline) & no(acceptable), Status.STALLED, hold)
+        hold = engine.choose(
+            engine.every(iteration == deadline, no(acceptable)), Status.STALLED, hold
+        )
         hold = engine.choose(fit_first, BLOCKED, hold)
         return answer, engine.choose(outcome == RUNNING, hold, outcome), acceptable
 

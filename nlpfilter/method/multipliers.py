@@ -17,7 +17,7 @@ _CLEAR_GAIN = 1e-2
 def are_inflated(method: Method, state: State) -> Flag:
     """Large multipliers make the Hessian indefinite, and the shifted step then keeps them large."""
     shifted = state.shifts.hessian > method.options.inflated_perturbation
-    return shifted & (state.iterate.errors.dual_scale > _LARGE_SCALE)
+    return method.engine.every(shifted, state.iterate.errors.dual_scale > _LARGE_SCALE)
 
 
 def with_estimated_multipliers(method: Method, state: State) -> State:

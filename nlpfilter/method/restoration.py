@@ -103,7 +103,7 @@ def _run_phase(outer: Method, stage: _Stage, filter: Filter, mu: Scalar, goal: S
         iterate = state.iterate
         point = _outer_point(outer, iterate)
         restored = (point.theta <= goal) & acceptable(
-            filter, point.theta, barrier_objective(point, mu)
+            engine, filter, point.theta, barrier_objective(point, mu)
         )
         close = iterate.errors.total <= engine.larger(tolerance, options.acceptable_tol)
         converged = (iterate.errors.total <= tolerance) | (
@@ -125,7 +125,7 @@ def _run_phase(outer: Method, stage: _Stage, filter: Filter, mu: Scalar, goal: S
         & (answer.grade == Grade.INFEASIBLE)
     )
     answer = answer._replace(grade=Grade.LEAST_VIOLATION)
-    best = engine.choose(least & is_better(answer, ledger.best), answer, ledger.best)
+    best = engine.choose(least & is_better(engine, answer, ledger.best), answer, ledger.best)
 
     point = _outer_point(outer, end.iterate)
     z = outer.form.box.present * engine.xp.minimum(

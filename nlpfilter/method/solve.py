@@ -43,7 +43,9 @@ def minimize(setting: Setting, guess: Guess, x0: Array, log: Any) -> tuple[Scala
 def _attempt(setting: Setting, attempt: _Attempt, x0: Array) -> _Attempt:
     engine, options, guess, ledger = setting.engine, setting.options, attempt.guess, attempt.ledger
     # Each restart drops one more of the devices that usually help.
-    cautious, scaled = attempt.restarts > 0, attempt.restarts < 2
+    cautious = attempt.restarts > 0
+    # The least violation that is reported must be least in the user's units.
+    scaled = (attempt.restarts < 2) & (ledger.best.grade != Grade.LEAST_VIOLATION)
     widening = engine.choose(cautious, 0.0, options.row_relax_factor)
     method, iterate, mu, evaluations = begin(setting, guess, scaled, widening)
 

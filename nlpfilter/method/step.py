@@ -12,11 +12,9 @@ from nlpfilter.method.filter import augment, relieved
 from nlpfilter.method.linesearch import Candidate, Search, line_search
 from nlpfilter.method.newton import multiplier_step
 from nlpfilter.method.optimality import barrier_error, iterate_at
-from nlpfilter.method.state import BLOCKED, Iterate, Method, State, Stride, Trial
+from nlpfilter.method.state import BLOCKED, Iterate, Method, State, Streaks, Stride, Trial
 
 _NO_MOVE = -1
-_TINY_STEPS_AT_FLOOR = 3
-_SLOW_FIT = 0.8
 
 
 def step(method: Method, state: State) -> State:
@@ -36,7 +34,7 @@ def _follow(method: Method, state: State, course: Course) -> State:
     trusting = watchdog.is_trusting(method, guard)
     tiny = (course.negligible_step >= 1) & (iterate.point.theta <= state.filter.small_theta)
     reference = watchdog.reference(method, guard, iterate, mu, course.slope)
-    search = line_search(method, state, course, reference, one_trial=trusting | tiny)
+    search = line_search(method, state, course, reference, one_trial=engine.some(trusting, tiny))
 
     judgement = search.candidate.judgement
     guard, returning = watchdog.after_search(
@@ -64,7 +62,7 @@ def _follow(method: Method, state: State, course: Course) -> State:
         move == Move.SOFT, lambda: _lowers_error(method, iterate, reached, mu), lambda: move >= 0
     )
     return engine.cond(
-        defined & useful,
+        engine.every(defined, useful),
         lambda: _advance(method, state, reached, stride, reference, search),
         lambda: _stay(method, state, stride, undefined=judgement.accepted),
     )
@@ -73,30 +71,21 @@ def _follow(method: Method, state: State, course: Course) -> State:
 def _kind_of_move(
     method: Method, state: State, search: Search, trusting: Flag, tiny: Flag
 ) -> Scalar:
-    choose, judgement = method.engine.choose, search.candidate.judgement
-    may_go_soft = (state.streaks.soft < method.options.max_soft_resto_iters) & no(
-        state.barrier.free
-    )
-    move = choose(judgement.finite & may_go_soft, Move.SOFT, _NO_MOVE)
-    move = choose(trusting, Move.WATCHDOG, move)
-    move = choose(
-        judgement.accepted, choose(judgement.by_objective, Move.OBJECTIVE, Move.FILTER), move
-    )
-    return choose(tiny & judgement.finite & no(trusting), Move.TINY, move)
+    engine, judgement = method.engine, search.candidate.judgement
+    may_go_soft = state.streaks.soft < method.options.max_soft_resto_iters
+    soft = engine.every(judgement.finite, may_go_soft, no(state.barrier.free))
+    refused = engine.choose(trusting, Move.WATCHDOG, engine.choose(soft, Move.SOFT, _NO_MOVE))
+    accepted = engine.choose(judgement.by_objective, Move.OBJECTIVE, Move.FILTER)
+    move = engine.choose(judgement.accepted, accepted, refused)
+    return engine.choose(tiny & judgement.finite & no(trusting), Move.TINY, move)
 
 
 def _with_multipliers(
     method: Method, iterate: Iterate, course: Course, candidate: Candidate, mu: Scalar
 ) -> tuple[Trial, Scalar]:
     """y takes the primal step, and z the longest that keeps it positive."""
-    engine, point = method.engine, candidate.point
-    share = engine.smaller(candidate.step, 1.0)
+    share = method.engine.smaller(candidate.step, 1.0)
     y = iterate.y + share * candidate.direction.y
-    if (penalty := method.form.penalty) is not None:
-        # For squares, that y is the linearized residual, which makes a Gauss-Newton method.
-        # Where it gains little, the true residual brings in the rows' curvature.
-        slow = penalty.absorbs & (point.objective > _SLOW_FIT * iterate.point.objective)
-        y = engine.choose(slow, (penalty.quadratic * point.v)[method.form.blocks[-1][1]], y)
     if not method.form.has_bounds:
         return Trial(candidate.point, y, iterate.z), share
     change = multiplier_step(method, iterate, course.aim, candidate.direction.v)
@@ -135,14 +124,14 @@ def _advance(
         lambda: state.filter,
     )
     infeasible = reached.point.theta > options.acceptable_tol
-    crawling = infeasible & (stride.primal < options.crawl_step) & (not method.restoring)
-    streaks = streaks._replace(
+    crawling = engine.every(infeasible, stride.primal < options.crawl_step, not method.restoring)
+    # The watchdog's full steps are no sign that the crawl is over.
+    unbroken = engine.choose(move == Move.WATCHDOG, streaks.crawling, 0)
+    streaks = Streaks(
+        acceptable=streaks.acceptable,
         soft=engine.choose(move == Move.SOFT, streaks.soft + 1, 0),
         tiny=engine.choose(move == Move.TINY, streaks.tiny + 1, 0),
-        crawling=engine.choose(crawling | (move == Move.WATCHDOG), streaks.crawling + crawling, 0),
-    )
-    exhausted = (streaks.crawling >= options.crawl_iter) | (
-        (streaks.tiny > _TINY_STEPS_AT_FLOOR) & (state.barrier.mu <= method.mu_floor)
+        crawling=engine.choose(crawling, streaks.crawling + 1, unbroken),
     )
     return state._replace(
         iterate=reached,
@@ -152,7 +141,6 @@ def _advance(
         last_error=state.iterate.errors.total,
         stride=stride,
         ledger=state.ledger._replace(iteration=state.ledger.iteration + 1),
-        outcome=engine.choose(exhausted, BLOCKED, state.outcome),
     )
 
 
@@ -161,7 +149,7 @@ def _stay(method: Method, state: State, stride: Stride, undefined: Flag) -> Stat
     engine = method.engine
     # A kink or a root of zero is undefined at one point alone, so the first retreat is slight.
     share = engine.choose(state.longest_step == 1, 0.99, method.options.alpha_red_factor)
-    shorter = share * stride.primal
+    shorter = share * engine.smaller(stride.primal, 1.0)
     may_shorten = undefined & (shorter > method.options.gamma_theta)
     monotone = distrusted(method, state.iterate, state.barrier)
     return state._replace(

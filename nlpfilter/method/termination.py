@@ -15,7 +15,7 @@ def main_verdict(method: Method, state: State, first_f: Scalar) -> tuple[Answer,
     answer, error = answer_at(method, iterate, state.barrier.mu), iterate.errors.total
 
     # Where f has no slope at all, any feasible point is optimal, with zero multipliers.
-    flat = (engine.norm(iterate.gradient) == 0) & (state.ledger.iteration > 0)
+    flat = engine.every(engine.norm(iterate.gradient) == 0, state.ledger.iteration > 0)
     # An error that has stopped falling may be round-off that is harmless in the user's units.
     close = (error <= max(options.tol, options.acceptable_tol)) | (error > 0.5 * state.last_error)
     answer = engine.cond(
@@ -27,7 +27,9 @@ def main_verdict(method: Method, state: State, first_f: Scalar) -> tuple[Answer,
     best = state.ledger.best
     # Steps that only stir the last digits of a verified point do not restart the count.
     level = abs(answer.f - best.f) <= options.acceptable_tol * abs(best.f)
-    verified = (answer.grade == Grade.VERIFIED) | ((best.grade == Grade.VERIFIED) & level)
+    verified = (answer.grade == Grade.VERIFIED) | engine.choose(
+        level, best.grade == Grade.VERIFIED, False
+    )
     acceptable = verified | (answer.grade <= Grade.ACCEPTABLE)
     # A point that only the scaling makes acceptable gets more time to become better.
     patience = options.acceptable_iter * engine.choose(verified, 1, 3)
@@ -98,4 +100,6 @@ def _or_diverged(method: Method, answer: Answer, first_f: Scalar, outcome: Scala
         astray = engine.choose(size > huge, Status.STALLED, outcome)
         return engine.choose(unbounded, Status.UNBOUNDED, astray)
 
-    return engine.cond((outcome == RUNNING) & ((size > huge) | plunged), diverged, lambda: outcome)
+    return engine.cond(
+        engine.every(outcome == RUNNING, (size > huge) | plunged), diverged, lambda: outcome
+    )

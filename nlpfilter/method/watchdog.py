@@ -40,10 +40,10 @@ def after_search(
 ) -> tuple[Watchdog, Flag]:
     """The new counts, and whether to return to the anchor."""
     engine, trusting = method.engine, is_trusting(method, watchdog)
-    unproven = trusting & no(accepted)
-    patient = usable & (watchdog.trusted_steps < method.options.watchdog_trial_iter_max)
+    unproven = engine.every(trusting, no(accepted))
+    patient = engine.every(usable, watchdog.trusted_steps < method.options.watchdog_trial_iter_max)
     goes_on = unproven & patient
-    counting = goes_on | (shortened & no(trusting))
+    counting = goes_on | engine.every(shortened, no(trusting))
     counts = watchdog._replace(
         short_steps=engine.choose(counting, watchdog.short_steps + 1, 0),
         trusted_steps=engine.choose(goes_on, watchdog.trusted_steps + 1, 0),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlpfilter.engine import Array, Engine, Flag, Scalar
+from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.model.standard import Model
 from nlpfilter.options import Options
 
@@ -43,8 +43,6 @@ class Penalty(NamedTuple):
     quadratic: Array
     proximity: Array
     anchor: Array
-    absorbs: Flag
-    """Whether the last block is free, and so takes up the whole residual at every point."""
 
 
 class Form(NamedTuple):
@@ -52,7 +50,7 @@ class Form(NamedTuple):
     row_weights: Array
     target: Array
     blocks: tuple[tuple[float, slice], ...]
-    """The sign and place of each block. The last sign is -1."""
+    """The sign and place of each block."""
     box: Box
     penalty: Penalty | None
     has_bounds: bool
