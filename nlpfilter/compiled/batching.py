@@ -1,47 +1,111 @@
-"""`vmap` as a loop over the members.
+"""A routine as an operation of JAX, for which `vmap` is a loop over the members.
 
-Vectorized, every branch would run for every member, and all would wait for the slowest.
+Vectorized, every branch would run for every member, and all would wait for the slowest. Outside
+`jit` the operation runs the routine's executable, on all cores, and so compiles nothing.
 """
 
 import os
-from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
-_FEWEST_TO_SHARE = 64
-"""A smaller batch is not worth compiling a second loop for."""
+from nlpfilter.compiled.routine import Routine
+from nlpfilter.engine import Array
+
+_LARGEST_SHARE = 64
+"""The members that a thread takes at a time."""
+_FEWEST_TO_SPLIT = 1000
+"""Inside `jit`, a smaller batch is not worth compiling a second loop for."""
+
+_operation = Primitive("nlpfilter_solve")
+_operation.multiple_results = True
 
 
-def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, with a rule for `vmap`. It must take all that is traced as arguments."""
-    single = custom_vmap(jax.jit(function))
+def as_operation(routine: Routine, argument: Any) -> Any:
+    arguments = *routine.constants, *jax.tree.leaves(argument)
+    results = _operation.bind(*arguments, routine=routine, mapped=(False,) * len(arguments))
+    return routine.structure.unflatten(results)
 
-    def mapped(size: int, batched: tuple[bool, ...], structure: Any, *leaves: Any) -> Any:
-        def member(own: list[Any]) -> Any:
-            given = iter(own)
-            merged = [next(given) if b else leaf for leaf, b in zip(leaves, batched, strict=True)]
-            return single(*structure.unflatten(merged))
 
-        own = [leaf for leaf, b in zip(leaves, batched, strict=True) if b]
-        if size < _FEWEST_TO_SHARE or (os.cpu_count() or 1) < 2:
-            return lax.map(member, own)
-        # XLA runs loops that share no data on separate cores.
-        halves = [
-            lax.map(member, [leaf[part] for leaf in own])
-            for part in (slice(size // 2), slice(size // 2, size))
-        ]
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *halves)
+def _batch_shape(arguments: Any, mapped: tuple[bool, ...]) -> tuple[int, ...]:
+    """An argument that is `mapped` has one member in each row. The others are shared."""
+    return arguments[mapped.index(True)].shape[:1] if any(mapped) else ()
 
-    compiled = jax.jit(mapped, static_argnums=(0, 1, 2))
 
-    @single.def_vmap
-    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(arguments)
-        results = compiled(size, tuple(jax.tree.leaves(batched)), structure, *leaves)
-        return results, jax.tree.map(lambda _: True, results)
+def _shapes(*arguments: Any, routine: Routine, mapped: tuple[bool, ...]) -> list[Any]:
+    batch = _batch_shape(arguments, mapped)
+    return [jax.core.ShapedArray(batch + each.shape, each.dtype) for each in routine.results]
 
-    return single
+
+def _execute(*arguments: Array, routine: Routine, mapped: tuple[bool, ...]) -> list[Array]:
+    if not any(mapped):
+        return routine.executable(*arguments)
+    (size,), cores = _batch_shape(arguments, mapped), os.cpu_count() or 1
+    results = [np.empty((size, *each.shape), each.dtype) for each in routine.results]
+    given = [
+        (np.asarray(a) if m else jnp.asarray(a), m) for a, m in zip(arguments, mapped, strict=True)
+    ]
+    share = min(size // (4 * cores) + 1, _LARGEST_SHARE)
+
+    def solve_from(first: int) -> None:
+        members = range(first, min(first + share, size))
+        started = [routine.executable(*[a[i] if m else a for a, m in given]) for i in members]
+        for index, found in zip(members, started, strict=True):
+            for result, each in zip(results, found, strict=True):
+                result[index] = each
+
+    with ThreadPoolExecutor(cores, "nlpfilter-batch") as threads:
+        list(threads.map(solve_from, range(0, size, share)))
+    return jax.device_put(results)
+
+
+def _inline(*arguments: Array, routine: Routine, mapped: tuple[bool, ...]) -> list[Array]:
+    if not any(mapped):
+        return routine.inline(*arguments)
+    pairs = list(zip(arguments, mapped, strict=True))
+
+    def member(rows: list[Array]) -> list[Array]:
+        given = iter(rows)
+        return routine.inline(*[next(given) if m else a for a, m in pairs])
+
+    (size,), own = _batch_shape(arguments, mapped), [a for a, m in pairs if m]
+    if size < _FEWEST_TO_SPLIT or (os.cpu_count() or 1) < 2:
+        return lax.map(member, own)
+    # XLA runs loops that share no data on separate cores.
+    parts = slice(size // 2), slice(size // 2, size)
+    halves = [lax.map(member, [each[part] for each in own]) for part in parts]
+    return [jnp.concatenate(pair) for pair in zip(*halves, strict=True)]
+
+
+def _batch(
+    arguments: Any, axes: Any, *, routine: Routine, mapped: tuple[bool, ...]
+) -> tuple[list[Array], list[int]]:
+    """A batch of batches becomes one long batch."""
+    pairs = list(zip(arguments, axes, strict=True))
+    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
+    stacked = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    inner = stacked[mapped.index(True)].shape[1:2] if any(mapped) else ()
+
+    def in_rows(array: Array, was_mapped: bool) -> Array:
+        if not inner:
+            return array
+        array = array if was_mapped else array[:, None]
+        own = array.shape[2:]
+        return jnp.broadcast_to(array, (size, *inner, *own)).reshape(size * inner[0], *own)
+
+    now = tuple(m or axis is not None for m, axis in zip(mapped, axes, strict=True))
+    merged = [in_rows(stacked[i], mapped[i]) if m else arguments[i] for i, m in enumerate(now)]
+    results = _operation.bind(*merged, routine=routine, mapped=now)
+    return [each.reshape(size, *inner, *each.shape[1:]) for each in results], [0] * len(results)
+
+
+_operation.def_impl(_execute)
+_operation.def_abstract_eval(_shapes)
+mlir.register_lowering(_operation, mlir.lower_fun(_inline, multiple_results=True))
+batching.primitive_batchers[_operation] = _batch

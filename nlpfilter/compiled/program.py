@@ -1,4 +1,4 @@
-"""The method, traced once into a program whose large constants are arguments."""
+"""The method on the traced engine, as a function from arrays to arrays."""
 
 import math
 import time
@@ -22,9 +22,6 @@ from nlpfilter.model.source import Source
 from nlpfilter.options import Options
 from nlpfilter.status import Status
 
-_LARGEST_BUILT_IN = 256
-"""XLA folds smaller constants into the code, and is slow to compile around larger ones."""
-
 
 class Request(NamedTuple):
     x0: Array
@@ -33,9 +30,8 @@ class Request(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    answer: Answer
-    counts: Array
-    """The status, the iterations and the evaluations."""
+    packed: Array
+    """The answer and the counts in one vector, since a call pays for each array it returns."""
     tape: Any
 
 
@@ -44,27 +40,7 @@ class _Log(NamedTuple):
     deadline: Scalar
 
 
-def trace(
-    source: Source, options: Options, example: Request
-) -> tuple[Callable[[Any, Request], Outcome], Any]:
-    """A function of (constants, request), and the constants to call it with."""
-    closed, shape = jax.make_jaxpr(
-        lambda request: _run(source, options, request), return_shape=True
-    )(example)
-    is_large = [np.size(constant) > _LARGEST_BUILT_IN for constant in closed.consts]
-    small = [None if large else c for c, large in zip(closed.consts, is_large, strict=True)]
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
-
-    def run(constants: Any, request: Request) -> Outcome:
-        given = iter(constants)
-        merged = [next(given) if constant is None else constant for constant in small]
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, merged, *jax.tree.leaves(request)))
-
-    large = [np.asarray(c) for c, keep in zip(closed.consts, is_large, strict=True) if keep]
-    return run, jax.device_put(large)
-
-
-def _run(source: Source, options: Options, request: Request) -> Outcome:
+def run(source: Source, options: Options, request: Request) -> Outcome:
     x0, guess, data = request
     model = calls.model_for(source, TRACED, options, data)
     limits = model.limits
@@ -88,8 +64,22 @@ def _run(source: Source, options: Options, request: Request) -> Outcome:
     )
     status, ledger = minimize(Setting(TRACED, options, model, observe), guess, x0, log)
     status = TRACED.choose(empty, Status.INFEASIBLE, status)
-    counts = jnp.stack([status, jnp.maximum(ledger.iteration, 0), ledger.evaluations])
-    return Outcome(ledger.best, counts, ledger.log.tape)
+    counts = status, jnp.maximum(ledger.iteration, 0), ledger.evaluations
+    return Outcome(pack(ledger.best, counts), ledger.log.tape)
+
+
+def pack(answer: Answer, counts: tuple[Scalar, ...]) -> Array:
+    """`counts` holds the status, the iterations and the evaluations."""
+    scalars = answer.f, answer.mu, answer.objective_weight, answer.violation, *counts
+    return jnp.concatenate([answer.x, answer.z, answer.c, answer.y, jnp.array(scalars, float)])
+
+
+def unpack(source: Source, packed: Array) -> tuple[Answer, Array]:
+    n, m = source.x0.size, source.rows.size
+    x, z, rest = packed[:n], packed[n : 2 * n], packed[2 * n :]
+    f, mu, weight, violation = rest[-7:-3]
+    answer = Answer(x, f, rest[:m], rest[m : 2 * m], z, mu, weight, violation, None, None)
+    return answer, rest[-3:].astype(np.int64)
 
 
 def _now(after: Scalar) -> Scalar:

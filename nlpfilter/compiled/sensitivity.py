@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
-from nlpfilter.compiled.batching import one_by_one
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.engine.traced import TRACED
 from nlpfilter.linalg.interface import Kkt
@@ -32,8 +32,8 @@ class Sensitivity:
     def __init__(self, source: Any, options: Options) -> None:
         self._source = source.for_sensitivity() if hasattr(source, "for_sensitivity") else source
         self._options = replace(options, hessian_approximation="exact")
-        self._solve = one_by_one(self._solve_kkt)
-        self._find_active = one_by_one(self._active_set)
+        self._solve = sequential_vmap(jax.jit(self._solve_kkt))
+        self._find_active = sequential_vmap(jax.jit(self._active_set))
         self.tangent = jax.jit(self._tangent)
 
     def _tangent(self, answer: Answer, solved: Flag, data: Any, change: Any) -> tuple[Array, ...]:
@@ -94,7 +94,10 @@ class Sensitivity:
         layout, free = model.layout, ~active.pinned
         hessian = model.functions.hessian(answer.x, 1.0, jnp.where(active.rows, answer.y, 0.0))
         jacobian = layout.scale_rows(model.functions.gradients(answer.x)[1], 1.0 * active.rows)
-        hessian, jacobian = layout.keep_variables(hessian, free), layout.keep_columns(jacobian, free)
+        hessian, jacobian = (
+            layout.keep_variables(hessian, free),
+            layout.keep_columns(jacobian, free),
+        )
 
         def attempt(index: Scalar) -> tuple[Scalar, Array, Flag]:
             rows = jnp.where(active.rows, jnp.asarray(_SHIFTS)[index], 1.0)

@@ -2,24 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from nlpfilter import calls
-from nlpfilter.compiled.batching import one_by_one
-from nlpfilter.compiled.compiler import OPTIONS
-from nlpfilter.compiled.program import Outcome, Request, trace
+from nlpfilter.compiled.batching import as_operation
+from nlpfilter.compiled.program import Outcome, Request, pack, run, unpack
+from nlpfilter.compiled.routine import Routine
 from nlpfilter.compiled.sensitivity import Sensitivity
 from nlpfilter.engine import Array
 from nlpfilter.journal.console import replay
+from nlpfilter.method.state import Answer
 from nlpfilter.model.trees import is_traced
 from nlpfilter.options import Options
 from nlpfilter.result import Origin, Result, make_result
 from nlpfilter.status import Status
+
+_LARGEST_FUSED = 10_000
+"""Variables and rows. Beyond this, threads and libraries gain more than kernels do."""
 
 
 class Solver:
@@ -34,11 +39,10 @@ class Solver:
         source = self._source
         with jax.core.eval_context():
             self._top_level = get_opaque_trace_state()
-            self._usual = Request(source.x0, calls.cold_guess(source, source.x0), source.data)
-            self._run, self._constants = trace(source, options, self._usual)
-            self._on_device = jax.device_put(self._usual)
-            lowered = jax.jit(self._leaves).lower(self._constants, self._on_device)
-            self._executable = lowered.compile(OPTIONS)
+            usual = Request(source.x0, calls.cold_guess(source, source.x0), source.data)
+            self._usual = jax.device_put(usual)
+            size = source.x0.size + source.rows.size
+            self._routine = Routine(partial(run, source, options), usual, size <= _LARGEST_FUSED)
 
     @property
     def problem(self) -> Any:
@@ -53,7 +57,7 @@ class Solver:
     ) -> Result:
         """Solve from `x0`, with `params`; each defaults to the problem's own."""
         source = self._source
-        start, guess, data = self._on_device
+        start, guess, data = self._usual
         if x0 is not None:
             start = calls.read_start(source, x0)
         if params is not None:
@@ -62,42 +66,33 @@ class Solver:
             guess = calls.warm_guess(source, warm_start)
         request = Request(start, guess, data)
         if get_opaque_trace_state() != self._top_level or is_traced(request):
-            answer, counts, tape = self._transformable(request)
+            packed, tape = self._differentiable(jax.tree.map(jnp.asarray, request))
+            answer, counts = unpack(source, packed)
             return make_result(self._origin, answer, tuple(counts), data, tape)
 
-        fields, counts = self._executable(self._constants, request)
-        status, nit, nfev = np.asarray(counts).tolist()
-        if source.parameters is not None:
-            fields["params"] = source.parameters.structure.unflatten(data)
-        result = Result(**fields, status=Status(status), nit=nit, nfev=nfev, _origin=self._origin)
+        packed, tape = self._routine.execute(request)
+        answer, counts = unpack(source, np.array(packed))
+        status, nit, nfev = counts.tolist()
+        result = make_result(self._origin, answer, (Status(status), nit, nfev), data, tape)
         if self._verbose:
             replay(result)
         return result
 
-    def _leaves(self, constants: Any, request: Request) -> tuple[dict[str, Any], Array]:
-        """The result's arrays, already in the user's shapes."""
-        answer, counts, tape = self._run(constants, request)
-        fields = dict(vars(make_result(self._origin, answer, (0, 0, 0), request.data, tape)))
-        for name in ("status", "nit", "nfev", "_origin"):
-            del fields[name]
-        return fields | {"params": None}, counts
-
     @cached_property
-    def _transformable(self) -> Callable[[Request], Outcome]:
-        run, constants = one_by_one(self._run), self._constants
+    def _differentiable(self) -> Callable[[Request], Outcome]:
         sensitivity = Sensitivity(self._source, self.options)
-        solve = jax.custom_jvp(lambda request: run(constants, request))
+        solve = jax.custom_jvp(lambda request: as_operation(self._routine, request))
 
         @solve.defjvp
         def derivative(primals: tuple[Request], tangents: tuple[Request]) -> tuple[Any, Any]:
             outcome, data = solve(*primals), primals[0].data
-            solved = outcome.counts[0] == Status.SOLVED
-            x, f, c, y, z = sensitivity.tangent(outcome.answer, solved, data, tangents[0].data)
-            still = jax.tree.map(_no_change, outcome)
-            return outcome, still._replace(answer=still.answer._replace(x=x, f=f, c=c, y=y, z=z))
+            answer, counts = unpack(self._source, outcome.packed)
+            solved = counts[0] == Status.SOLVED
+            x, f, c, y, z = sensitivity.tangent(answer, solved, data, tangents[0].data)
+            change = pack(Answer(x, f, c, y, z, 0.0, 0.0, 0.0, None, None), (0, 0, 0))
+            return outcome, Outcome(change, jax.tree.map(_no_change, outcome.tape))
 
-        # Without jit, custom_jvp fails under a vmap over NumPy arrays inside another trace.
-        return jax.jit(solve)
+        return solve
 
     def __repr__(self) -> str:
         return f"<compiled solver for {self.problem!r}>"
