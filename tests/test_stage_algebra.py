@@ -234,3 +234,14 @@ def test_a_batch_of_traced_factorizations_matches_single_ones():
     solutions = jax.jit(jax.vmap(solve))(jax.tree.map(lambda *a: np.stack(a), *matrices))
     for matrix, solution in zip(matrices, solutions, strict=True):
         assert_solves(whole(source, matrix), np.asarray(solution), rhs)
+
+
+@pytest.mark.slow
+def test_kernels_compile_at_a_size_where_xla_uses_threads():
+    source = model_of(nf.Tree.regular([[0.5, 0.5]] * 16), 2, 1)._source
+    model = source.model(EAGER, Options(), ())
+    layout = model.layout
+    jacobian = model.functions.gradients(source.x0)[1]
+    matrix = Kkt(layout.zero_hessian(), np.ones(layout.n), jacobian, np.zeros(layout.m))
+    x = model.solver.factor(matrix, np.ones(layout.n + layout.m)).solution[: layout.n]
+    np.testing.assert_allclose(layout.jacobian_times(jacobian, x), 1.0)

@@ -9,11 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array
-from nlpfilter.linalg.kernel import kernel
 from nlpfilter.stages.blocks import UNROLLED, added
 from nlpfilter.stages.tree import Tree
-
-_LONG = 4096
 
 
 class Parts(NamedTuple):
@@ -190,12 +187,5 @@ def _cut(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     return [vector[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], shapes, strict=False)]
 
 
-# As a kernel it is a few block copies. Fused with arithmetic, it would branch at every entry.
-_concatenate = kernel(lambda pieces: jnp.concatenate(pieces))
-
-
 def joined(arrays: Sequence[Array]) -> Array:
-    pieces = [jnp.ravel(array) for array in arrays if array.size]
-    if len(pieces) > 1 and sum(piece.size for piece in pieces) > _LONG:
-        return _concatenate(pieces)
-    return jnp.concatenate(pieces or [jnp.zeros(0)])
+    return jnp.concatenate([jnp.ravel(array) for array in arrays])
