@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from nlpfilter import calls
@@ -18,7 +19,8 @@ from nlpfilter.method.start import Setting
 from nlpfilter.method.state import RUNNING, Answer
 from nlpfilter.model.memo import memoized
 from nlpfilter.model.problem import Problem
-from nlpfilter.result import Origin, Result, header_of, make_result
+from nlpfilter.model.trees import is_traced
+from nlpfilter.result import Origin, Outline, Result, header_of, make_result
 from nlpfilter.status import Status
 
 _PROBLEM_KEYWORDS = ("constraints", "lower", "upper", "bounds", "name", "sparsity")
@@ -40,17 +42,29 @@ def solve(
     keywords are the fields of `Options`.
     """
     keywords = {name: options.pop(name) for name in _PROBLEM_KEYWORDS if name in options}
+    if isinstance(x0, Result):
+        raise TypeError("x0 is a Result; pass result.x, or pass the result as warm_start")
     if callable(problem):
+        if x0 is None and isinstance(warm_start, Result):
+            x0 = warm_start.x
         problem, x0, params = Problem(problem, x0, params=params, **keywords), None, None
     elif keywords:
         raise TypeError(f"{next(iter(keywords))} belongs to the Problem; give it when building one")
+    # A solve with actual numbers is a constant, even to a caller that JAX is tracing.
+    with jax.core.eval_context():
+        return _solve(problem, x0, params, warm_start, journalist, options)
+
+
+def _solve(
+    problem: Any, x0: Any, params: Any, warm_start: Any, journalist: Any, options: dict[str, Any]
+) -> Result:
     source = _source_of(problem)
+    if is_traced((x0, params, warm_start)):
+        raise TypeError("solve() cannot run inside jit, vmap or grad; use a solver from compile()")
     settings = calls.options_for(source, options)
     start, data = calls.read_start(source, x0), calls.read_params(source, params)
     cold = warm_start is None
     guess = calls.cold_guess(source, start) if cold else calls.warm_guess(source, warm_start)
-    if not all(isinstance(each, np.ndarray) for each in (start, guess.x, *data)):
-        raise TypeError("solve() cannot run inside jit, vmap or grad; use a solver from compile()")
     model = calls.model_for(source, EAGER, settings, data)
 
     with Desk(journalist, settings, header_of(problem, model.limits)) as desk:
@@ -58,7 +72,9 @@ def solve(
         watcher = _Watcher(desk, settings.max_wall_time)
         try:
             with np.errstate(all="ignore"):
-                status, ledger = minimize(Setting(EAGER, settings, model, watcher), guess, start, ())
+                status, ledger = minimize(
+                    Setting(EAGER, settings, model, watcher), guess, start, ()
+                )
             best = ledger.best
         except KeyboardInterrupt:
             inside = np.clip(guess.x, model.limits.lower, model.limits.upper)
@@ -79,6 +95,8 @@ def compile(problem: Problem, **options: Any) -> Solver:
 
 
 def _source_of(problem: Any) -> Any:
+    if isinstance(problem, Outline):
+        raise TypeError("a pickled result does not keep its problem; build the Problem again")
     if not hasattr(problem, "_source"):
         raise TypeError(
             f"problem must be a Problem or an objective function, but is a {type(problem).__name__}"

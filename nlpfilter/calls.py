@@ -14,7 +14,7 @@ from nlpfilter.model.limits import check_limits
 from nlpfilter.model.source import Source
 from nlpfilter.model.standard import Model
 from nlpfilter.model.tracing import check_start
-from nlpfilter.model.trees import is_traced
+from nlpfilter.model.trees import Shape, is_plain_sequence, is_traced
 from nlpfilter.options import Options, make_options
 from nlpfilter.result import Result, flat
 
@@ -22,7 +22,9 @@ from nlpfilter.result import Result, flat
 def options_for(source: Source, given: Mapping[str, Any]) -> Options:
     options, chosen = make_options(given), set(given)
     if "options" in chosen:
-        chosen.update(name for name, value in vars(options).items() if value != getattr(Options, name))
+        chosen.update(
+            name for name, value in vars(options).items() if value != getattr(Options, name)
+        )
     return tuned_for_estimate(source.tune(options, frozenset(chosen)), frozenset(chosen))
 
 
@@ -74,7 +76,7 @@ def warm_guess(source: Source, warm_start: Any) -> Guess:
     ):
         leaves = [
             leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf, dtype=float)
-            for leaf in jax.tree.leaves(getattr(warm_start, name))
+            for leaf in _leaves_like(shape, getattr(warm_start, name))
         ]
         if (shapes := tuple(leaf.shape for leaf in leaves)) != shape.shapes:
             raise ValueError(
@@ -87,3 +89,13 @@ def warm_guess(source: Source, warm_start: Any) -> Guess:
         for value in (warm_start.mu, warm_start._objective_weight)
     )
     return Guess(parts[0], parts[1], parts[2], mu, weight, np.True_)
+
+
+def _leaves_like(shape: Shape, tree: Any) -> list[Any]:
+    """A list of numbers, put into a result with `replace`, is one leaf where the problem has one."""
+    try:
+        leaves = shape.structure.flatten_up_to(tree)
+    except (ValueError, TypeError):
+        return jax.tree.leaves(tree)
+    plain = all(hasattr(leaf, "shape") or is_plain_sequence(leaf) for leaf in leaves)
+    return leaves if plain else jax.tree.leaves(tree)

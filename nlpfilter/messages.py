@@ -53,6 +53,8 @@ def _why_stopped(status: Status, options: Options) -> str:
 
 
 def _standing(result: Any) -> str:
+    if np.isnan(result.fun):
+        return "Nothing was evaluated yet, so the result holds the start."
     missed = _missed_rows(result)
     if not missed:
         return "The result holds the best point found, which is feasible."

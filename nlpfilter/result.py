@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,25 +19,58 @@ from nlpfilter.options import Options
 from nlpfilter.status import Status
 
 
-@dataclass(frozen=True)
 class Origin:
     """What a result came from. JAX compares this, so the options do not count."""
 
-    problem: Any
-    options: Options = field(compare=False)
+    def __init__(self, problem: Any, options: Options) -> None:
+        self.problem, self.options = problem, options
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Origin) and self.problem is other.problem
+
+    def __hash__(self) -> int:
+        return id(self.problem)
 
 
-@dataclass(frozen=True)
-class _Outline:
+@dataclass(frozen=True, eq=False)
+class Outline:
     """Stands in for the problem in a pickled result, since functions do not pickle."""
 
     name: str | None
     variables: Shape
     rows: Shape
+    known_derivatives: str
+    known_limits: list[tuple[tuple[np.ndarray, ...], Limits]]
+    """The limits for each member's parameters, or one entry where they do not move."""
+    known_fault: Any
+
+    @classmethod
+    def of(cls, result: "Result") -> "Outline":
+        source, options = result.problem._source, result._origin.options
+        if isinstance(source, Outline):
+            return source
+        members = result._members()
+        moving = members if source.traits.limits_move else members[:1]
+        fault = None
+        if len(members) == 1 and members[0].status == Status.EVALUATION_ERROR:
+            fault = source.find_fault(options, np.asarray(flat(members[0].x)), members[0]._data())
+        limits = [(member._data(), member.limits) for member in moving]
+        name = result.problem.name
+        return cls(name, source.variables, source.rows, result.derivatives, limits, fault)
 
     @property
-    def _source(self) -> "_Outline":
+    def _source(self) -> "Outline":
         return self
+
+    def derivatives(self, _options: Options) -> str:
+        return self.known_derivatives
+
+    def limits(self, _engine: Any, data: tuple[np.ndarray, ...]) -> Limits:
+        fitting = (lim for own, lim in self.known_limits if all(map(np.array_equal, own, data)))
+        return next(fitting, self.known_limits[0][1])
+
+    def find_fault(self, *_arguments: Any) -> Any:
+        return self.known_fault
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,15 +161,20 @@ class Result:
     def _member(self, index: int) -> "Result":
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
 
+    def _members(self) -> list["Result"]:
+        if not np.ndim(self.fun):
+            return [self]
+        return [each for i in range(len(self.fun)) for each in self._member(i)._members()]
+
     def _require_numbers(self, name: str) -> None:
         if is_traced(self):
             raise TypeError(f"a result has no {name} inside jit or vmap; return it and ask outside")
 
     def __getstate__(self) -> dict[str, Any]:
-        known = ["derivatives", "message", "history", *([] if np.ndim(self.fun) else ["limits"])]
-        source = self.problem._source
-        origin = Origin(_Outline(self.problem.name, source.variables, source.rows), Options())
-        return vars(self) | {name: getattr(self, name) for name in known} | {"_origin": origin}
+        options = self._origin.options
+        if callable(options.mu_strategy):
+            options = replace(options, mu_strategy=Options.mu_strategy)
+        return vars(self) | {"message": self.message, "_origin": Origin(Outline.of(self), options)}
 
     def __copy__(self) -> "Result":
         return replace(self)

@@ -143,6 +143,14 @@ def _spread(limit: Any, like: Any, absent: float) -> np.ndarray:
     children, structure = jax.tree.flatten(like, is_leaf=lambda node: node is not like)
     if limit is None or jax.tree_util.all_leaves([limit]):
         limits = [limit] * len(children)
+    elif isinstance(limit, dict) and isinstance(like, dict):
+        limits = structure.flatten_up_to(like | {key: limit.get(key) for key in like})
+    elif (
+        isinstance(like, list | tuple) and type(limit) in (list, tuple) and len(limit) == len(like)
+    ):
+        limits = list(limit)
+    elif _is_vector(limit):
+        limits = [limit] * len(children)
     else:
         limits = structure.flatten_up_to(limit)
     return flatten([_spread(*pair, absent) for pair in zip(limits, children, strict=True)])

@@ -54,7 +54,7 @@ def between(
 
 def as_constraints(given: Any) -> tuple[Constraint, ...]:
     """Our blocks for one constraint or several, each ours or one of SciPy's."""
-    if given is None:
+    if given is None or (isinstance(given, Mapping) and not given):
         return ()
     if isinstance(given, Mapping | str) or not hasattr(given, "__iter__"):
         given = [given]
@@ -76,6 +76,10 @@ def _as_constraint(item: Any, argument: str) -> Constraint:
         return Constraint(item.fun, item.lb, item.ub)
     if is_scipy(item, "LinearConstraint"):
         return Constraint(_product_with(item.A, argument), item.lb, item.ub)
+    if is_scipy(item, "Bounds"):
+        raise TypeError(f"{argument} is a Bounds; pass it as bounds=")
+    if isinstance(item, list | tuple) and any(isinstance(each, Constraint) for each in item):
+        raise TypeError(f"{argument} is itself a list of constraints; unpack it with *")
     raise TypeError(
         f"{argument} is a {type(item).__name__}, which says nothing of its limits; "
         "wrap each function in eq, geq, leq or between"
@@ -83,10 +87,13 @@ def _as_constraint(item: Any, argument: str) -> Constraint:
 
 
 def _from_dict(item: Mapping[str, Any], argument: str) -> Constraint:
+    if any(isinstance(value, Constraint) for value in item.values()):
+        raise TypeError("constraints must be a list; to name one, write eq(fun, name='budget')")
     kind, fun, args = str(item.get("type")).lower(), item.get("fun"), item.get("args", ())
     if kind not in ("eq", "ineq") or not callable(fun):
         raise ValueError(f"{argument} needs a 'type' of 'eq' or 'ineq', and a function as 'fun'")
-    return Constraint(lambda *given: fun(*given, *args), 0, 0 if kind == "eq" else None)
+    extra = tuple(args) if np.iterable(args) else (args,)
+    return Constraint(lambda *given: fun(*given, *extra), 0, 0 if kind == "eq" else None)
 
 
 def _product_with(matrix: Any, argument: str) -> Callable[..., Any]:

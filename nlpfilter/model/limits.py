@@ -90,6 +90,16 @@ def split_scipy_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     )
 
 
+def check_order_is_plain(x0: Any, lower: Array, upper: Array) -> None:
+    """JAX sorts a dict's keys, so bounds given by position would land on other variables."""
+    nodes = jax.tree.leaves(x0, is_leaf=lambda node: isinstance(node, dict) and len(node) > 1)
+    uniform = (lower == lower[0]).all() and (upper == upper[0]).all()
+    if not uniform and any(isinstance(node, dict) for node in nodes):
+        raise ValueError(
+            "bounds goes by position, but x0 holds a dict; give lower= and upper= with its keys"
+        )
+
+
 def check_limits(limits: Limits, variables: Shape, rows: Shape) -> None:
     """Refuse limits that no number lies within."""
     _check_pair(limits.lower, limits.upper, variables, "bound")
@@ -113,15 +123,18 @@ def _check_pair(lower: np.ndarray, upper: np.ndarray, shape: Shape, noun: str) -
     if high == -np.inf:
         raise ValueError(f"the upper {noun} of {name} is -inf; use None or +inf for no {noun}")
     raise ValueError(
-        f"the lower {noun} of {name}, {low:.17g}, is above its upper {noun}, {high:.17g}; "
-        "swap or widen them"
+        f"the lower {noun} of {name}, {low}, is above its upper {noun}, {high}; swap or widen them"
     )
 
 
 def traits_of(limits: Limits) -> Traits:
     """The traits of limits that will not change."""
+    # The method also fixes a variable whose bounds differ only by round-off.
+    narrow = (
+        limits.upper <= np.maximum(limits.lower * (1 + 1e-14), limits.lower * (1 - 1e-14)) + 1e-99
+    )
     return Traits(
         may_have_inequalities=bool((limits.row_lower != limits.row_upper).any()),
-        may_have_fixed=bool((limits.lower == limits.upper).any()),
+        may_have_fixed=bool(narrow.any()),
         may_have_bounds=bool((np.isfinite(limits.lower) | np.isfinite(limits.upper)).any()),
     )

@@ -55,4 +55,6 @@ def memoized(model: Model, listener: Listener | None) -> tuple[Model, Memo]:
     if isinstance(curvature, ExactCurvature):
         hessian = Memo("hessian", curvature.evaluate, listener)
         curvature = ExactCurvature(hessian)
-    return model._replace(functions=Functions(values, gradients, hessian), curvature=curvature), values
+    return model._replace(
+        functions=Functions(values, gradients, hessian), curvature=curvature
+    ), values

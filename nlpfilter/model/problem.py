@@ -1,9 +1,9 @@
 """The problem as a user states it, with JAX functions."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 from nlpfilter.model.constraints import Constraint, as_constraints
 from nlpfilter.model.traced_source import TracedSource
@@ -43,12 +43,15 @@ class Problem:
             raise TypeError("x0 is missing; give a starting point, which also fixes x's shape")
         if self.bounds is not None and (self.lower is not None or self.upper is not None):
             raise ValueError("give either bounds, or lower and upper, but not both")
+        if self.name is not None and not isinstance(self.name, str):
+            raise TypeError(f"name must be a string, but is {self.name!r}")
         keep = lambda name, value: object.__setattr__(self, name, value)
         keep("x0", snapshot(self.x0, "x0"))
         keep("constraints", tuple(map(_own_copy, as_constraints(self.constraints))))
         keep("lower", _copy_limit(self.lower))
         keep("upper", _copy_limit(self.upper))
-        keep("bounds", list(self.bounds) if isinstance(self.bounds, zip) else self.bounds)
+        once = isinstance(self.bounds, Iterator)
+        keep("bounds", _copy_limit(list(self.bounds) if once else self.bounds))
         trace = trace_problem(
             self.objective, self.x0, self.constraints, self.lower, self.upper, self.bounds,
             self.params,
@@ -58,6 +61,20 @@ class Problem:
 
     def _make_source(self, trace: Any) -> TracedSource:
         return TracedSource(trace, self.sparsity)
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, _memo: Any) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace does not pickle, so the functions do, and are traced again on loading."""
+        return {name: value for name, value in vars(self).items() if name != "_source"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def __repr__(self) -> str:
         name = "" if self.name is None else f" {self.name!r}"

@@ -15,9 +15,11 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax._src.config import check_static_indices
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from nlpfilter.engine import Array
+from nlpfilter.model.trees import is_key
 
 T = TypeVar("T")
 
@@ -30,16 +32,18 @@ class Program:
     """A snapshot of a function of arrays."""
 
     def __init__(self, function: Callable[..., Sequence[Array]], *examples: np.ndarray) -> None:
-        closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)
+        closed = _trace(function, examples)
         if _calls_user_functions(closed.jaxpr):
             # The user's inner jit and scan bodies may have come from JAX's caches, stale.
             with _EDITION(next(_editions)):
-                closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)
+                closed = _own_inner_constants(_trace(function, examples))
         if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
             raise TypeError(
                 "the problem's functions close over a value that JAX is tracing; "
                 "pass it as params to a solver from compile()"
             )
+        if any(map(is_key, closed.consts)):
+            closed = _trace(_with_raw_keys(closed), examples)
         self.jaxpr = closed.jaxpr
         self.arrays = tuple(np.array(constant) for constant in closed.consts)
         self.template, self._numbers = _lift_numbers(closed.jaxpr)
@@ -62,6 +66,42 @@ class Program:
     def identity(self) -> Hashable:
         """Equal for programs that share their constants too."""
         return self.structure, digest([self._numbers, *self.arrays])
+
+
+def _trace(function: Callable[..., Any], examples: Sequence[np.ndarray]) -> ClosedJaxpr:
+    # Left to itself, JAX reads x[n] as x[n - 1], and a different problem would be solved.
+    with check_static_indices(True):
+        return jax.make_jaxpr(lambda *args: function(*args))(*examples)
+
+
+def _own_inner_constants(value: Any) -> Any:
+    """An inner jit keeps the user's own arrays, which may be written to later."""
+    if isinstance(value, ClosedJaxpr):
+        constants = [
+            c if isinstance(c, jax.Array | jax.core.Tracer) else np.array(c) for c in value.consts
+        ]
+        return ClosedJaxpr(_own_inner_constants(value.jaxpr), constants)
+    if type(value) is tuple:
+        return tuple(map(_own_inner_constants, value))
+    if not isinstance(value, Jaxpr) or _is_from_jax(value):
+        return value
+    own = lambda params: {name: _own_inner_constants(item) for name, item in params.items()}
+    return value.replace(eqns=[eqn.replace(params=own(eqn.params)) for eqn in value.eqns])
+
+
+def _with_raw_keys(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
+    """The same function over plain integers in place of random keys, which NumPy cannot hold."""
+    with jax.core.eval_context():
+        raw = {i: jax.random.key_data(c) for i, c in enumerate(closed.consts) if is_key(c)}
+
+    def function(*args: Array) -> list[Array]:
+        constants = [
+            jax.random.wrap_key_data(raw[i], impl=jax.random.key_impl(c)) if i in raw else c
+            for i, c in enumerate(closed.consts)
+        ]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *args)
+
+    return function
 
 
 def digest(arrays: Sequence[np.ndarray]) -> bytes:

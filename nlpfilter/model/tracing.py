@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from nlpfilter.model.constraints import Constraint
 from nlpfilter.model.limits import (
     broadcast_bound,
     broadcast_limit,
+    check_order_is_plain,
     split_scipy_bounds,
     traits_of,
 )
@@ -20,6 +22,7 @@ from nlpfilter.model.program import Program
 from nlpfilter.model.standard import Limits, Traits
 from nlpfilter.model.trees import Shape, join, snapshot
 
+_MOST_RETRACES = 8
 _NEEDS_NUMBERS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -71,9 +74,21 @@ def trace_problem(
     except (TypeError, IndexError):
         # Whole numbers become floats, unless the functions need them as indices.
         exact = snapshot(params, "params", keep_integers=True)
-        if not any(leaf.dtype.kind == "i" for leaf in jax.tree.leaves(exact)):
+        if not any(leaf.dtype.kind in "iu" for leaf in jax.tree.leaves(exact)):
             raise
-    return trace_with(exact)
+    return _with_fewest_integers(trace_with, exact)
+
+
+def _with_fewest_integers(trace_with: Callable[[Any], Trace], params: Any) -> Trace:
+    """A weight that happens to be whole, beside an index, must still accept 2.5 in a later call."""
+    trace = trace_with(params)
+    leaves, structure = jax.tree.flatten(params)
+    whole = [i for i, leaf in enumerate(leaves) if leaf.dtype.kind in "iu"]
+    for i in whole[:_MOST_RETRACES] if len(whole) > 1 else ():
+        trial = [*leaves[:i], snapshot(leaves[i], "params"), *leaves[i + 1 :]]
+        with suppress(TypeError, IndexError):
+            trace, leaves = trace_with(structure.unflatten(trial)), trial
+    return trace
 
 
 def check_start(start: np.ndarray, variables: Shape) -> None:
@@ -172,7 +187,10 @@ def _trace_limits(
             if not callable(limit):
                 return limit
             if params is None:
-                raise TypeError(f"{argument} is a function of params, but the problem has none")
+                raise TypeError(
+                    f"{argument} is a function of params, but the problem has none; "
+                    "a limit that depends on x belongs inside a constraint's function"
+                )
             return _call(limit, argument, structure.unflatten(data))
 
         def row_limits(side: str, missing: float) -> Array:
@@ -188,6 +206,7 @@ def _trace_limits(
             high = broadcast_bound(value(upper, "upper"), x0, np.inf, "upper")
         else:
             low, high = split_scipy_bounds(bounds, Shape.of(x0, "x").size)
+            check_order_is_plain(x0, low, high)
         return Limits(low, high, row_limits("lower", -np.inf), row_limits("upper", np.inf))
 
     moving_rows = [block for block in blocks if callable(block.lower) or callable(block.upper)]

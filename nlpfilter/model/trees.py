@@ -26,6 +26,10 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def real_array(value: Any, argument: str, dtype: Any = np.float64) -> Array:
     """A real array of the given type. Concrete input is copied, and must not hold NaN."""
     if not isinstance(value, np.ndarray) and is_traced(value):
@@ -36,6 +40,8 @@ def real_array(value: Any, argument: str, dtype: Any = np.float64) -> Array:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{argument} is not a regular array: {error}") from None
+    if array.dtype == object and all(isinstance(item, numbers.Real) for item in array.flat):
+        array = array.astype(np.float64)
     if array.dtype.kind == "c":
         raise TypeError(f"{argument} is complex; split it into real and imaginary parts")
     if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
@@ -67,8 +73,14 @@ def snapshot(tree: Any, argument: str, keep_integers: bool = False) -> Any:
                 f"{name} is being traced by JAX. Build the Problem and call compile() outside "
                 "jit, vmap or grad, and call the compiled solver inside"
             )
+        if is_key(leaf):
+            raise TypeError(f"{name} is a random key; pass the random numbers, or its key_data")
         kind = np.asarray(leaf).dtype.kind
-        dtype = bool if kind == "b" else np.int64 if kind in "iu" and keep_integers else np.float64
+        dtype: Any = (
+            bool if kind == "b" else np.int64 if kind in "iu" and keep_integers else np.float64
+        )
+        if keep_integers and np.asarray(leaf).dtype == np.uint32:
+            dtype = np.uint32  # The raw form of JAX's random keys.
         array = real_array(leaf, name, np.float64 if argument == "x0" else dtype)
         array.flags.writeable = False
         return array
@@ -79,9 +91,7 @@ def snapshot(tree: Any, argument: str, keep_integers: bool = False) -> Any:
 class Shape:
     """A pytree's structure, its leaves' shapes and names, and their places in a flat vector."""
 
-    def __init__(
-        self, structure: PyTreeDef, leaves: Sequence[Any], labels: Sequence[str]
-    ) -> None:
+    def __init__(self, structure: PyTreeDef, leaves: Sequence[Any], labels: Sequence[str]) -> None:
         self.structure = structure
         self.shapes = tuple(tuple(leaf.shape) for leaf in leaves)
         self.dtypes = tuple(leaf.dtype for leaf in leaves)
