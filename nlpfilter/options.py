@@ -85,7 +85,7 @@ class Options:
         1e3, _NONNEGATIVE, "Least-squares multipliers larger than this are replaced by zero."
     )
     row_relax_factor: float = _option(
-        1e-8, _NONNEGATIVE, "Relative widening of inequality rows. Bounds on x are never widened."
+        1e-8, _NONNEGATIVE, "Widening of inequality rows in the first restart. Bounds never widen."
     )
     warm_start_mu_factor: float = _option(
         1e-2, _POSITIVE, "A warm start's mu is at least this times its optimality error."
@@ -137,7 +137,7 @@ class Options:
     )
     perturb_inc_fact_first: float = _option(100.0, _ABOVE_ONE, "Growth of the very first shift.")
     perturb_inc_fact: float = _option(8.0, _ABOVE_ONE, "Growth of later shifts.")
-    perturb_dec_fact: float = _option(1 / 3, _FRACTION, "Next shift to try, over the last one.")
+    perturb_dec_fact: float = _option(0.2, _FRACTION, "Next shift to try, over the last one.")
     jacobian_regularization_value: float = _option(
         1e-8, _NONNEGATIVE, "Shift of the rows of a singular matrix, at mu = 1."
     )

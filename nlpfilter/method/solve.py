@@ -42,11 +42,11 @@ def minimize(setting: Setting, guess: Guess, x0: Array, log: Any) -> tuple[Scala
 
 def _attempt(setting: Setting, attempt: _Attempt, x0: Array) -> _Attempt:
     engine, options, guess, ledger = setting.engine, setting.options, attempt.guess, attempt.ledger
-    # Each restart drops one more of the devices that usually help.
+    # Restarts differ from the first attempt and from each other, so as not to fail the same way.
     cautious = attempt.restarts > 0
     # The least violation that is reported must be least in the user's units.
     scaled = (attempt.restarts < 2) & (ledger.best.grade != Grade.LEAST_VIOLATION)
-    widening = engine.choose(cautious, 0.0, options.row_relax_factor)
+    widening = engine.choose(attempt.restarts == 1, options.row_relax_factor, 0.0)
     method, iterate, mu, evaluations = begin(setting, guess, scaled, widening)
 
     defined = iterate.errors.total + abs(iterate.point.objective) + iterate.point.theta < np.inf
@@ -61,23 +61,22 @@ def _attempt(setting: Setting, attempt: _Attempt, x0: Array) -> _Attempt:
     state = first_state(method, iterate, mu, cautious, ledger)
     state = state._replace(outcome=engine.choose(defined, RUNNING, Status.EVALUATION_ERROR))
     state = run_main_phase(method, state, guess.warm)
-    return _next_attempt(
-        method, attempt, state, x0, stepped=state.ledger.iteration > ledger.iteration
-    )
+    stepped = state.ledger.iteration > ledger.iteration
+    return _next_attempt(method, attempt, state, x0, iterate.point.f, stepped)
 
 
 def _next_attempt(
-    method: Method, attempt: _Attempt, state: State, x0: Array, stepped: Flag
+    method: Method, attempt: _Attempt, state: State, x0: Array, first_f: Scalar, stepped: Flag
 ) -> _Attempt:
     engine, options = method.engine, method.options
     outcome, best, warm = state.outcome, state.ledger.best, attempt.guess.warm
 
-    suspect = (state.shifts.hessian > 0) | no(stepped | warm)
-    may_escape = (attempt.escapes < options.max_saddle_escapes) & (
-        engine.norm(state.iterate.gradient) > 0
-    ) | (attempt.escapes == 0) & no(stepped)
+    # A shifted matrix hints at negative curvature, and a start that is already stationary was never
+    # factored. Where f has not changed on the way, the problem is one of feasibility alone.
+    shifted = (state.shifts.hessian > 0) & (state.iterate.point.f != first_f)
+    suspect = (shifted | no(stepped | warm)) & (attempt.escapes < options.max_saddle_escapes)
     beyond, escaping = engine.cond(
-        options.max_saddle_escapes > 0 and (outcome == Status.SOLVED) & suspect & may_escape,
+        options.max_saddle_escapes > 0 and (outcome == Status.SOLVED) & suspect,
         lambda: saddle.escape(method, state),
         lambda: (x0, np.False_),
     )
