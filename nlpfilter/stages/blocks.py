@@ -100,7 +100,8 @@ def soften(stiffness: Array, give: Array) -> tuple[Array, Array, Array]:
         return soft, transfer, put(pivots, k, pivot), *pivot_at(k + 1, soft, transfer)
 
     start = stiffness, identity_like(stiffness)
-    return loop(0, len(give), step, (*start, jnp.ones_like(give), *pivot_at(INDEX(0), *start)))[:3]
+    end = loop(0, len(give), step, (*start, jnp.ones_like(give), *pivot_at(INDEX(0), *start)))
+    return end[0], end[1], end[2]
 
 
 def added(terms: Array, axis: int) -> Array:

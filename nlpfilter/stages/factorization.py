@@ -79,7 +79,7 @@ class Factorizer:
         grip = jnp.where(loose, grip, 0.0)
 
         recursion = self._riccati.factor(hessian, diagonal, links, grip, convexify)
-        if convexify:
+        if recursion.nodes.shift is not None:
             shifts = recursion.nodes.shift[:, None] * (np.arange(layout.width) < layout.inputs)
             matrix = matrix._replace(diagonal=matrix.diagonal + layout.flat(shifts))
         negative = layout.m - layout.coupling_rows + recursion.extra_negative()

@@ -28,7 +28,7 @@ class Compiled:
 
             def run(constants: Any, given: Any) -> Any:
                 results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(given))
-                return structure.unflatten(results)
+                return jax.tree.unflatten(structure, results)
 
             self._ready = jax.jit(run), jax.device_put(traced.consts)
         run, constants = self._ready

@@ -1,5 +1,7 @@
 """K v and |K| |v| for the whole KKT matrix, in one pass over its blocks."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -20,7 +22,8 @@ def times_with_terms(layout: StageLayout, matrix: Kkt, vector: Array) -> tuple[A
     products = at_each_node((matrix.hessian, parts.links, nodes, before, rows.links))
 
     results = []
-    for (top, links, sent), size in zip(products, (jnp.positive, abs), strict=True):
+    sizes: tuple[Callable[[Array], Array], ...] = jnp.positive, abs
+    for (top, links, sent), size in zip(products, sizes, strict=True):
         own = Parts(parts.links, *map(size, parts[1:]))
         top += layout.padded(tree.sum_to_parents(sent[1:]), 0)
         top = layout.flat(layout.add_own_rows(top, own, size(rows.running), size(rows.terminal)))

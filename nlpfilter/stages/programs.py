@@ -44,7 +44,7 @@ class NodePrograms:
         data, structure = jax.tree.flatten(params)
 
         def given(*data: Array) -> tuple[Array, Any, Any]:
-            params = structure.unflatten(data)
+            params = jax.tree.unflatten(structure, data)
             return (
                 statement.start(params, states),
                 statement.at_nodes(params),
@@ -60,7 +60,10 @@ class NodePrograms:
 
             def flat(z: Array, *rest: Array) -> list[Array]:
                 own, shared = rest[: len(leaves)], rest[len(leaves) :]
-                trees = own_structure.unflatten(own), structure.unflatten(shared)
+                trees = (
+                    jax.tree.unflatten(own_structure, own),
+                    jax.tree.unflatten(structure, shared),
+                )
                 return function(z[inputs:], z[:inputs], *trees)
 
             examples = (np.zeros(leaf.shape[1:], leaf.dtype) for leaf in leaves)

@@ -168,7 +168,9 @@ class StageSource(TracedSource):
         return Tools(
             Compiled(prepare).on_device,
             scalar_values,
-            *map(Compiled, (gradients, hessian, update)),  # type: ignore[arg-type]
+            Compiled(gradients),
+            Compiled(hessian),
+            Compiled(update),
             HostLayout(layout),
             HostSolver(solver),
         )
