@@ -162,9 +162,9 @@ class Options:
         False, bool, "Shorten a refused step to the minimum of a parabola, by up to a tenth."
     )
     max_extrapolations: int = _option(
-        4, _NONNEGATIVE, "Most trials beyond a full step that seems to fall short."
+        5, _NONNEGATIVE, "Most trials beyond a full step that seems to fall short."
     )
-    extrapolation_factor: float = _option(2.0, _ABOVE_ONE, "Growth of those trials.")
+    extrapolation_factor: float = _option(1.7, _ABOVE_ONE, "Growth of those trials.")
     alpha_min_frac: float = _option(0.05, _FRACTION, "Safety factor on the shortest step to try.")
     max_soc: int = _option(4, _NONNEGATIVE, "Most second-order corrections in one search.")
     kappa_soc: float = _option(0.99, _FRACTION, "Fall in violation that earns another correction.")
