@@ -92,7 +92,7 @@ def warm_guess(source: Source, warm_start: Any) -> Guess:
 
 
 def _leaves_like(shape: Shape, tree: Any) -> list[Any]:
-    """A list of numbers, put into a result with `replace`, is one leaf where the problem has one."""
+    """A list of numbers, put into a result with `replace`, stands for one array."""
     try:
         leaves = shape.structure.flatten_up_to(tree)
     except (ValueError, TypeError):

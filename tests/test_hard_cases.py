@@ -9,10 +9,8 @@ from solving import assert_solved, both_engines, eager, hs71, rosenbrock, traced
 import nlpfilter as nf
 from nlpfilter import Status
 
-always_both_engines = pytest.mark.parametrize("run", [eager, traced])
 
-
-@always_both_engines
+@both_engines
 def test_a_fixed_variable_gets_its_multiplier(run):
     problem = nf.Problem(
         lambda x: 0.4 * x[0] ** 2 + 0.6 * x[0] * x[1] + 0.85 * x[1] ** 2 - 5 * x[1],
@@ -90,7 +88,7 @@ def test_float32_start_and_data(run):
     assert_allclose(result.x, 1, atol=1e-8)
 
 
-@always_both_engines
+@pytest.mark.parametrize("run", [eager, traced])
 def test_infeasible_rows_are_named(run):
     rows = [
         nf.leq(lambda x: x[0] + x[1], -3, name="low sum"),

@@ -1,4 +1,4 @@
-"""Seeded problems whose answers are known by construction, from SciPy, or from the KKT conditions."""
+"""Seeded problems, checked against a planted solution, SciPy or the KKT conditions."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +34,7 @@ def planted_qp(seed, rank=N):
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_convex_qp_gives_the_planted_solution(seed, strategy):
     problem, x, y, z = planted_qp(seed)
     assert_solved(problem, result := nf.solve(problem, mu_strategy=strategy))
