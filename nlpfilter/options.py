@@ -85,7 +85,7 @@ class Options:
         1e3, _NONNEGATIVE, "Least-squares multipliers larger than this are replaced by zero."
     )
     row_relax_factor: float = _option(
-        1e-8, _NONNEGATIVE, "Widening of inequality rows in the first restart. Bounds never widen."
+        1e-10, _NONNEGATIVE, "Widening of inequality rows, so that they have an inside."
     )
     warm_start_mu_factor: float = _option(
         1e-2, _POSITIVE, "A warm start's mu is at least this times its optimality error."

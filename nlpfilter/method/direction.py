@@ -1,6 +1,6 @@
 """The search direction: a Newton step, or with a free mu a predictor and then a corrector."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Course(NamedTuple):
     """A direction, with what it takes to correct it and to follow it with the multipliers."""
 
     direction: Direction
+    hessian: Any
     system: System
     rhs: Array
     aim: Array
@@ -59,6 +60,7 @@ def newton_direction(method: Method, state: State) -> tuple[State, Course]:
     relative_size = engine.norm(aimed.direction.v / (1 + abs(iterate.point.v)))
     course = Course(
         direction=aimed.direction,
+        hessian=hessian,
         system=found.system,
         rhs=aimed.rhs,
         aim=aimed.aim,

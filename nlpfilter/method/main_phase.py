@@ -18,7 +18,7 @@ _NEGLIGIBLE_VIOLATION = 1e-2
 
 def run_main_phase(method: Method, state: State, warm: Flag) -> State:
     engine, first_f = method.engine, state.iterate.point.f
-    deadline = engine.choose(warm, state.ledger.iteration + method.options.warm_start_max_iter, -1)
+    deadline = engine.choose(warm, float(method.options.warm_start_max_iter), np.inf)
     return engine.recur(
         lambda now: (_round(method, *now, first_f, deadline), np.True_),
         lambda now: (now[0].outcome != RUNNING) & (now[0].outcome != INFLATED),
@@ -50,7 +50,7 @@ def _round(
         )
         hold = engine.choose(inflated, INFLATED, RUNNING)
         hold = engine.choose(
-            engine.every(iteration == deadline, no(acceptable)), Status.STALLED, hold
+            engine.every(iteration >= deadline, no(acceptable)), Status.STALLED, hold
         )
         hold = engine.choose(fit_first, BLOCKED, hold)
         return answer, engine.choose(outcome == RUNNING, hold, outcome), acceptable

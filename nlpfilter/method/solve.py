@@ -14,6 +14,7 @@ from nlpfilter.method.state import RUNNING, Answer, Grade, Ledger, Method, State
 from nlpfilter.status import Status
 
 _LEAST_NUDGE_SCALE = 0.1
+_WORTH_A_RESTART = Status.ACCEPTABLE, Status.INFEASIBLE, Status.EVALUATION_ERROR, Status.STALLED
 
 
 class _Attempt(NamedTuple):
@@ -45,8 +46,9 @@ def _attempt(setting: Setting, attempt: _Attempt, x0: Array) -> _Attempt:
     # Restarts differ from the first attempt and from each other, so as not to fail the same way.
     cautious = attempt.restarts > 0
     # The least violation that is reported must be least in the user's units.
-    scaled = (attempt.restarts < 2) & (ledger.best.grade != Grade.LEAST_VIOLATION)
-    widening = engine.choose(attempt.restarts == 1, options.row_relax_factor, 0.0)
+    unscaled = (attempt.restarts >= 2) | (ledger.best.grade == Grade.LEAST_VIOLATION)
+    scaled = no(cautious & unscaled)
+    widening = engine.choose(cautious, 0.0, options.row_relax_factor)
     method, iterate, mu, evaluations = begin(setting, guess, scaled, widening)
 
     defined = iterate.errors.total + abs(iterate.point.objective) + iterate.point.theta < np.inf
@@ -59,7 +61,7 @@ def _attempt(setting: Setting, attempt: _Attempt, x0: Array) -> _Attempt:
         best=engine.choose(ledger.best.grade == Grade.UNDEFINED, undefined, ledger.best),
     )
     state = first_state(method, iterate, mu, cautious, ledger)
-    state = state._replace(outcome=engine.choose(defined, RUNNING, Status.EVALUATION_ERROR))
+    state = state._replace(outcome=engine.choose(defined, RUNNING, Status.STALLED))
     state = run_main_phase(method, state, guess.warm)
     stepped = state.ledger.iteration > ledger.iteration
     return _next_attempt(method, attempt, state, x0, iterate.point.f, stepped)
@@ -81,18 +83,17 @@ def _next_attempt(
         lambda: (x0, np.False_),
     )
 
-    ended = (
-        (outcome == Status.STALLED)
-        | (outcome == Status.INFEASIBLE)
-        | (outcome == Status.ACCEPTABLE)
-    )
-    ended |= (outcome == Status.EVALUATION_ERROR) & (warm | (attempt.restarts > 0))
-    failed = ended & (best.grade > Grade.VERIFIED)
+    ended = engine.some(*(outcome == status for status in _WORTH_A_RESTART))
+    # A start of the user's that is undefined is reported, not worked around.
+    failed = ended & (best.grade > Grade.VERIFIED) & (warm | (best.grade != Grade.UNDEFINED))
     restarting = failed & no(warm) & (attempt.restarts < options.max_restarts)
     # Odd restarts probe around the best point, and even ones around the user's.
     centre = engine.choose(attempt.restarts % 2 == 0, best.x, x0)
     nudge = options.probe_size * (1 + attempt.restarts) * saddle.noise(len(x0))
-    x = engine.choose(restarting, centre + nudge * (abs(centre) + _LEAST_NUDGE_SCALE), x0)
+    # A warm start that was only slow keeps its progress.
+    slow = (outcome == Status.STALLED) & (state.ledger.iteration >= options.warm_start_max_iter)
+    x = engine.choose(slow, state.iterate.point.v[: len(x0)], x0)
+    x = engine.choose(restarting, centre + nudge * (abs(centre) + _LEAST_NUDGE_SCALE), x)
     return _Attempt(
         guess=attempt.guess._replace(x=engine.choose(escaping, beyond, x), warm=np.False_),
         restarts=engine.choose(restarting, attempt.restarts + 1, attempt.restarts),
@@ -106,7 +107,7 @@ def _status(setting: Setting, best: Answer, outcome: Scalar) -> Scalar:
     """The status describes the point that is returned, whichever attempt found it."""
     choose = setting.engine.choose
     limited = (outcome == Status.MAX_ITER) | (outcome == Status.MAX_TIME)
-    status = choose(limited, outcome, Status.STALLED)
+    status = choose(limited | (outcome == Status.EVALUATION_ERROR), outcome, Status.STALLED)
     status = choose(best.grade == Grade.UNDEFINED, Status.EVALUATION_ERROR, status)
     status = choose(best.grade == Grade.LEAST_VIOLATION, Status.INFEASIBLE, status)
     status = choose((best.grade == Grade.ACCEPTABLE) & no(limited), Status.ACCEPTABLE, status)

@@ -13,6 +13,7 @@ from nlpfilter.method.linesearch import Candidate, Search, line_search
 from nlpfilter.method.newton import multiplier_step
 from nlpfilter.method.optimality import barrier_error, iterate_at
 from nlpfilter.method.state import BLOCKED, Iterate, Method, State, Streaks, Stride, Trial
+from nlpfilter.status import Status
 
 _NO_MOVE = -1
 
@@ -24,8 +25,14 @@ def step(method: Method, state: State) -> State:
     return method.engine.cond(
         course.sound,
         lambda: _follow(method, state, course),
-        lambda: state._replace(outcome=BLOCKED),
+        lambda: state._replace(outcome=_why_unsound(method, course)),
     )
+
+
+def _why_unsound(method: Method, course: Course) -> Scalar:
+    engine, layout = method.engine, method.model.layout
+    size = engine.norm(layout.hessian_times(course.hessian, engine.xp.ones(layout.n)))
+    return engine.choose(size < np.inf, BLOCKED, Status.EVALUATION_ERROR)
 
 
 def _follow(method: Method, state: State, course: Course) -> State:
