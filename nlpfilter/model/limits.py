@@ -46,6 +46,7 @@ def broadcast_bound(bound: Any, x0: Any, missing: float, argument: str) -> Array
 def _bound_leaves(bound: Any, x0: Any, missing: float, argument: str) -> list[Array]:
     if isinstance(x0, np.ndarray):
         return [broadcast_limit(bound, x0.shape, missing, argument)]
+    structure: Any
     entries, structure = jax.tree_util.tree_flatten_with_path(x0, is_leaf=lambda n: n is not x0)
     if isinstance(x0, Mapping) and isinstance(bound, Mapping):
         if unknown := [key for key in bound if key not in x0]:

@@ -185,7 +185,8 @@ def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
     inputs: list[Var] = []
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.dtype != np.float64 or atom.aval.shape:
+        aval = atom.aval
+        if not isinstance(atom, Literal) or aval.dtype != np.float64 or aval.shape:
             return atom
         numbers.append(float(atom.val))
         inputs.append(Var(atom.aval))

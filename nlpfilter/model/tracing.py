@@ -82,6 +82,7 @@ def trace_problem(
 def _with_fewest_integers(trace_with: Callable[[Any], Trace], params: Any) -> Trace:
     """A weight that happens to be whole, beside an index, must still accept 2.5 in a later call."""
     trace = trace_with(params)
+    structure: Any
     leaves, structure = jax.tree.flatten(params)
     whole = [i for i, leaf in enumerate(leaves) if leaf.dtype.kind in "iu"]
     for i in whole[:_MOST_RETRACES] if len(whole) > 1 else ():
@@ -103,6 +104,7 @@ def _trace_functions(
     start: np.ndarray,
     params: Any,
 ) -> tuple[Program, Shape]:
+    structure: Any
     data, structure = jax.tree.flatten(params)
     labels = [block.name or f"constraints[{i}]" for i, block in enumerate(blocks)]
     outputs: list[Array] = []
@@ -180,6 +182,7 @@ def _trace_limits(
     bounds: Any,
     params: Any,
 ) -> tuple[Limits | Program, Traits]:
+    structure: Any
     data, structure = jax.tree.flatten(params)
 
     def flat(*data: Array) -> Limits:
