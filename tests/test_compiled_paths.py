@@ -41,7 +41,7 @@ def test_kernels_compute_what_plain_jit_does(body):
         )
 
     x = np.linspace(-1, 1, 70)
-    found = Routine(function, x, fuse=True).execute(x)
+    found = Routine(function, x, len(x)).execute(x)
     np.testing.assert_allclose(found, jax.jit(function)(x), rtol=1e-6, atol=1e-8)
 
 

@@ -1,11 +1,13 @@
 """A routine as an operation of JAX, for which `vmap` is a loop over the members.
 
 Vectorized, every branch would run for every member, and all would wait for the slowest. Outside
-`jit` the operation runs the routine's executable, on all cores, and so compiles nothing.
+`jit` the operation runs the routine's executable, on all cores.
 """
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,10 +20,11 @@ from jax.interpreters import batching, mlir
 from nlpfilter.compiled.routine import Routine
 from nlpfilter.engine import Array
 
-_LARGEST_SHARE = 64
+_SHARE = 64
 """The members that a thread takes at a time."""
-_FEWEST_TO_SPLIT = 1000
-"""Inside `jit`, a smaller batch is not worth compiling a second loop for."""
+_FEWEST_TO_LOOP = 5000
+"""A smaller batch is not worth compiling another loop for. Outside `jit`, one saves the cost of
+starting an executable for each member, which is half of a small solve."""
 
 _operation = Primitive("nlpfilter_solve")
 _operation.multiple_results = True
@@ -48,38 +51,50 @@ def _execute(*arguments: Array, routine: Routine, mapped: tuple[bool, ...]) -> l
         return routine.executable(*arguments)
     (size,), cores = _batch_shape(arguments, mapped), os.cpu_count() or 1
     results = [np.empty((size, *each.shape), each.dtype) for each in routine.results]
-    given = [
-        (np.asarray(a) if m else jnp.asarray(a), m) for a, m in zip(arguments, mapped, strict=True)
-    ]
-    share = min(size // (4 * cores) + 1, _LARGEST_SHARE)
+    given = [np.asarray(a) if m else jnp.asarray(a) for a, m in zip(arguments, mapped, strict=True)]
+    select = lambda rows: [a[rows] if m else a for a, m in zip(given, mapped, strict=True)]
+
+    if size >= _FEWEST_TO_LOOP and mapped not in routine.loops:
+        loop = jax.jit(partial(_in_turn, routine.own, mapped))
+        routine.loops[mapped] = loop.lower(*select(slice(_SHARE))).compile(routine.options)
+    looped = size >= _SHARE and mapped in routine.loops
+    share = _SHARE if looped else min(size // (4 * cores) + 1, _SHARE)
 
     def solve_from(first: int) -> None:
-        members = range(first, min(first + share, size))
-        started = [routine.executable(*[a[i] if m else a for a, m in given]) for i in members]
-        for index, found in zip(members, started, strict=True):
+        last = min(first + share, size)
+        # The loop has one length, so the last share repeats some members of the one before.
+        places: Any = [slice(last - share, last)] if looped else range(first, last)
+        executable = routine.loops[mapped] if looped else routine.executable
+        started = [executable(*select(place)) for place in places]
+        for place, found in zip(places, started, strict=True):
             for result, each in zip(results, found, strict=True):
-                result[index] = each
+                result[place] = each
 
     with ThreadPoolExecutor(cores, "nlpfilter-batch") as threads:
         list(threads.map(solve_from, range(0, size, share)))
     return jax.device_put(results)
 
 
-def _inline(*arguments: Array, routine: Routine, mapped: tuple[bool, ...]) -> list[Array]:
-    if not any(mapped):
-        return routine.inline(*arguments)
+def _in_turn(program: Callable[..., Any], mapped: tuple[bool, ...], *arguments: Array) -> Any:
     pairs = list(zip(arguments, mapped, strict=True))
 
     def member(rows: list[Array]) -> list[Array]:
         given = iter(rows)
-        return routine.inline(*[next(given) if m else a for a, m in pairs])
+        return program(*[next(given) if m else a for a, m in pairs])
 
-    (size,), own = _batch_shape(arguments, mapped), [a for a, m in pairs if m]
-    if size < _FEWEST_TO_SPLIT or (os.cpu_count() or 1) < 2:
-        return lax.map(member, own)
+    return lax.map(member, [a for a, m in pairs if m])
+
+
+def _inline(*arguments: Array, routine: Routine, mapped: tuple[bool, ...]) -> list[Array]:
+    if not any(mapped):
+        return routine.inline(*arguments)
+    (size,) = _batch_shape(arguments, mapped)
+    if size < _FEWEST_TO_LOOP or (os.cpu_count() or 1) < 2:
+        return _in_turn(routine.inline, mapped, *arguments)
     # XLA runs loops that share no data on separate cores.
+    select = lambda rows: [a[rows] if m else a for a, m in zip(arguments, mapped, strict=True)]
     parts = slice(size // 2), slice(size // 2, size)
-    halves = [lax.map(member, [each[part] for each in own]) for part in parts]
+    halves = [_in_turn(routine.inline, mapped, *select(part)) for part in parts]
     return [jnp.concatenate(pair) for pair in zip(*halves, strict=True)]
 
 

@@ -30,6 +30,8 @@ _KINDS = frozenset(map(np.dtype, ("float64", "int64", "int32", "uint32", "bool")
 _LARGEST_PRODUCT = 4000
 """In entries of an operand. XLA gives larger products to a library, like those of two matrices."""
 _SHORTEST_STRETCH = 8
+_LONGEST_BODY = 8000
+"""In operations. The time that LLVM takes for a loop grows faster than its length."""
 
 
 def fused(jaxpr: Jaxpr) -> Jaxpr:
@@ -38,7 +40,7 @@ def fused(jaxpr: Jaxpr) -> Jaxpr:
         return jaxpr  # A mark must stay beside the operation that it is for.
     equations: list[JaxprEqn] = []
     start = 0
-    for safe, group in groupby(jaxpr.eqns, _is_safe):
+    for safe, group in groupby(jaxpr.eqns, _fits):
         stretch = list(group)
         start += len(stretch)
         if not safe:
@@ -53,6 +55,14 @@ def fused(jaxpr: Jaxpr) -> Jaxpr:
 
 def _is_loop(equation: JaxprEqn) -> bool:
     return equation.primitive.name in ("while", "scan")
+
+
+def _fits(equation: JaxprEqn) -> bool:
+    return _is_kernel(equation) or (_length(equation) <= _LONGEST_BODY and _is_safe(equation))
+
+
+def _length(equation: JaxprEqn) -> int:
+    return 1 + sum(_length(e) for body in jaxprs_in_params(equation.params) for e in body.eqns)
 
 
 def _is_kernel(equation: JaxprEqn) -> bool:

@@ -13,6 +13,11 @@ from nlpfilter.model.derivatives.compiler import THOROUGH
 
 _LARGEST_BUILT_IN = 256
 """XLA folds smaller constants into the code, and is slow to compile around larger ones."""
+_LARGEST_FUSED = 10_000
+"""On longer vectors, threads and libraries gain more than kernels do."""
+_LARGEST_HASTY = 24
+"""On such short vectors, optimizing doubles the time to compile, and saves a third of a call."""
+_HASTY = {"xla_backend_optimization_level": 0}
 
 # These passes copy a whole nest of loops for each small change, and gain nothing here.
 _LOOP_PASSES = (
@@ -37,7 +42,8 @@ FUSED = PLAIN | {
 class Routine:
     """Its flat arguments are its large `constants`, and then the leaves of the function's own."""
 
-    def __init__(self, function: Callable[[Any], Any], example: Any, fuse: bool) -> None:
+    def __init__(self, function: Callable[[Any], Any], example: Any, size: int) -> None:
+        """`size` is the length of the vectors that the function works on."""
         # The mark does what `_LOOP_PASSES` does, as far as it can, inside a user's own `jit`.
         with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
@@ -49,12 +55,14 @@ class Routine:
         self.inline = jax.jit(self._evaluator(self._jaxpr))
         """The same program, to become part of another."""
 
-        arguments = *self.constants, *jax.tree.leaves(example)
-        if fuse and jax.default_backend() == "cpu":
-            program, options = jax.jit(self._evaluator(fused(self._jaxpr))), FUSED
-        else:
-            program, options = self.inline, PLAIN
-        self.executable = program.lower(*arguments).compile(options)
+        fuse = size <= _LARGEST_FUSED and jax.default_backend() == "cpu"
+        self.own = jax.jit(self._evaluator(fused(self._jaxpr))) if fuse else self.inline
+        """The program for an executable of our own, which must be compiled with `options`."""
+        self.options = FUSED if fuse else PLAIN
+        lowered = self.own.lower(*self.constants, *jax.tree.leaves(example))
+        self.executable = lowered.compile(self.options | (_HASTY if size <= _LARGEST_HASTY else {}))
+        self.loops: dict[tuple[bool, ...], Callable[..., list[Array]]] = {}
+        """Executables for many members at once, by the arguments that differ between them."""
 
     def execute(self, argument: Any) -> Any:
         results = self.executable(*self.constants, *jax.tree.leaves(argument))

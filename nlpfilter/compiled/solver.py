@@ -23,9 +23,6 @@ from nlpfilter.options import Options
 from nlpfilter.result import Origin, Result, make_result
 from nlpfilter.status import Status
 
-_LARGEST_FUSED = 10_000
-"""Variables and rows. Beyond this, threads and libraries gain more than kernels do."""
-
 
 class Solver:
     """What `compile` returns. It never compiles again for the same shapes."""
@@ -42,7 +39,7 @@ class Solver:
             usual = Request(source.x0, calls.cold_guess(source, source.x0), source.data)
             self._usual = jax.device_put(usual)
             size = source.x0.size + source.rows.size
-            self._routine = Routine(partial(run, source, options), usual, size <= _LARGEST_FUSED)
+            self._routine = Routine(partial(run, source, options), usual, size)
 
     @property
     def problem(self) -> Any:
