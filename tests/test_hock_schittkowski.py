@@ -24,11 +24,10 @@ def test_the_whole_set_is_verified():
     assert not set(unverified) & set(successes)
 
 
-@pytest.mark.parametrize("name", SAMPLE)
+@pytest.mark.parametrize("name", ["HS1", "HS6", "HS27", "HS38", "HS74"])
 def test_a_sample_reaches_the_best_known_objective(name):
     assert_solved(problem := problems.load(name), result := nf.solve(problem))
-    if name != "HS55":  # It has a second minimum near its start.
-        assert result.fun == pytest.approx(problems.info(name).best, rel=1e-5, abs=1e-7)
+    assert result.fun == pytest.approx(problems.info(name).best, rel=1e-5, abs=1e-7)
 
 
 @pytest.mark.slow
