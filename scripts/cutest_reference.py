@@ -14,7 +14,9 @@ import sys
 import textwrap
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
+from nlpfilter import plot
 from nlpfilter.batch import Row, compare, load_rows
 from nlpfilter.batch.comparison import grouped, is_false_success
 from nlpfilter.batch.report import format_table, number
@@ -161,6 +163,13 @@ def difference(rows: list[Row], earlier: Rows) -> Iterable[str]:
     yield names_line("lost", (f"{name}[{now[name].status}]" for name in found.lost))
 
 
+def draw_profile(rows: list[Row], peers: dict[str, Rows], path: Path) -> None:
+    """By iterations, since the table holds no times."""
+    everyone = [*rows, *(theirs[row.problem] for theirs in peers.values() for row in rows)]
+    figure: Any = plot.performance_profile(everyone, measure="iterations").figure
+    figure.savefig(path, dpi=110)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -171,6 +180,7 @@ def main() -> None:
     parser.add_argument("--solver", default="nlpfilter", help="whose rows to judge")
     parser.add_argument("--brief", action="store_true", help="leave out the lists of problems")
     parser.add_argument("--slowest", type=int, default=15, metavar="N", help="worst ratios to list")
+    parser.add_argument("--profile", type=Path, metavar="PNG", help="draw a performance profile")
     arguments = parser.parse_args()
     try:
         ours = read_results(arguments.results, arguments.solver)
@@ -184,6 +194,8 @@ def main() -> None:
     parts = {"all": names, "even": names[::2], "odd": names[1::2]}
     halves = {part: [ours[name] for name in each if name in ours] for part, each in parts.items()}
     rows = halves["all"]
+    if arguments.profile:
+        draw_profile(rows, peers, arguments.profile)
     if not arguments.brief:
         print(*unsolved(rows, peers), sep="\n")
         against = compare(rows, theirs.values())

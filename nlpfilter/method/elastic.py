@@ -6,7 +6,7 @@ subject to  row_weights * c(x) - slack + n - p = target
 
 import numpy as np
 
-from nlpfilter.engine import Array, Scalar
+from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.journal.record import Phase
 from nlpfilter.method.barrier import point_at
 from nlpfilter.method.optimality import iterate_at
@@ -15,9 +15,13 @@ from nlpfilter.model.form import Form, Penalty, auxiliary_blocks, make_box
 
 
 def elastic_problem(
-    outer: Method, start: Iterate, outer_mu: Scalar, phase: Scalar
+    outer: Method, start: Iterate, outer_mu: Scalar, phase: Scalar, hopeful: Flag
 ) -> tuple[Method, Iterate, Scalar]:
-    """A phase's method, first iterate and first mu."""
+    """A phase's method, first iterate and first mu.
+
+    A hopeful least-squares phase starts with y = 0, and so with a Gauss-Newton step. That is the
+    fast way to a small residual, but only the rows' curvature shows a minimum with a large one.
+    """
     engine, options, model = outer.engine, outer.options, outer.model
     xp, n, m = engine.xp, model.layout.n, model.layout.m
     squares, inequalities_only = phase == Phase.LEAST_SQUARES, phase == Phase.INEQUALITY
@@ -68,7 +72,8 @@ def elastic_problem(
     inner = outer._replace(form=form, phase=phase, mu_floor=mu_floor)
     point = point_at(inner, v, start.point.f, start.point.c)
     z = form.box.present * xp.minimum(mu / point.distance, 2 * weight)
-    return inner, iterate_at(inner, point, start.gradients, xp.zeros(m), z), mu
+    y = engine.choose(engine.every(squares, no(hopeful)), weight / size, 0.0) * residual
+    return inner, iterate_at(inner, point, start.gradients, y, z), mu
 
 
 def _aimed_inside(outer: Method, v: Array, margin: Scalar) -> tuple[Array, Array, Array]:

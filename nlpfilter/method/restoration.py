@@ -38,12 +38,14 @@ _L1_TOLERANCE = 1e-4
 _STALLED_MINIMUM = 1e-3
 """The error up to which a least-squares phase that can go no further is at its minimum."""
 _PATIENCE = 5
+_MOST_RUNS = 6
 _STRICTEST_REDUCTION = 1e-3
 _MU_PER_VIOLATION = 0.1
 
 
 class _Stage(NamedTuple):
     phase: Scalar
+    runs: Scalar
     iterate: Iterate
     """In the outer form."""
     ledger: Ledger
@@ -71,8 +73,10 @@ def restore(method: Method, state: State) -> State:
     last = Phase.LEAST_SQUARES if options.equality_restoration else Phase.INEQUALITY
     end = engine.recur(
         lambda stage: _run_phase(method, stage, filter, mu, goal),
-        lambda stage: (stage.outcome != BLOCKED) | (stage.phase > last),
-        _Stage(phase, state.iterate, state.ledger, BLOCKED),
+        lambda stage: engine.some(
+            stage.outcome != BLOCKED, stage.phase > last, stage.runs == _MOST_RUNS
+        ),
+        _Stage(phase, 0, state.iterate, state.ledger, BLOCKED),
     )
 
     # A feasible point that the filter refuses is still the place to go on from.
@@ -95,7 +99,7 @@ def restore(method: Method, state: State) -> State:
 
 def _run_phase(outer: Method, stage: _Stage, filter: Filter, mu: Scalar, goal: Scalar) -> _Stage:
     engine, options = outer.engine, outer.options
-    inner, start, inner_mu = elastic_problem(outer, stage.iterate, mu, stage.phase)
+    inner, start, inner_mu = elastic_problem(outer, stage.iterate, mu, stage.phase, stage.runs == 0)
     squares = stage.phase == Phase.LEAST_SQUARES
     tolerance = engine.choose(squares, options.tol, _L1_TOLERANCE)
 
@@ -118,12 +122,10 @@ def _run_phase(outer: Method, stage: _Stage, filter: Filter, mu: Scalar, goal: S
     end = drive(inner, first_state(inner, start, inner_mu, np.True_, stage.ledger), verdict)
 
     answer, ledger = answer_at(inner, end.iterate, mu), end.ledger
-    least = (
-        squares
-        & (end.outcome == BLOCKED)
-        & (end.iterate.errors.total <= _STALLED_MINIMUM)
-        & (answer.grade == Grade.INFEASIBLE)
+    settled = engine.some(
+        end.iterate.errors.total <= _STALLED_MINIMUM, answer.grade != Grade.INFEASIBLE
     )
+    least = engine.every(squares, end.outcome == BLOCKED, settled, answer.grade == Grade.INFEASIBLE)
     answer = answer._replace(grade=Grade.LEAST_VIOLATION)
     best = engine.choose(least & is_better(engine, answer, ledger.best), answer, ledger.best)
 
@@ -135,7 +137,9 @@ def _run_phase(outer: Method, stage: _Stage, filter: Filter, mu: Scalar, goal: S
     # The inequality phase ignores the equalities, and may leave matters worse.
     worse = (stage.phase == Phase.INEQUALITY) & (point.theta > stage.iterate.point.theta)
     return _Stage(
-        phase=stage.phase + 1,
+        # A least-squares phase that is blocked short of its minimum starts again from there.
+        phase=engine.choose(engine.every(squares, no(settled)), stage.phase, stage.phase + 1),
+        runs=stage.runs + 1,
         iterate=engine.choose(worse, stage.iterate, reached),
         ledger=ledger._replace(best=best),
         outcome=engine.choose(least, Status.INFEASIBLE, end.outcome),
