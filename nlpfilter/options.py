@@ -95,7 +95,7 @@ class Options:
     )
 
     # Barrier parameter
-    mu_strategy: str | Callable[..., Any] = _option(
+    mu_strategy: str | Callable[..., Any] = _option(  # noqa: RUF009
         "mehrotra",
         ("monotone", "adaptive", "mehrotra", "loqo"),
         "How mu is chosen: a name, or a function from `Centrality` to mu.",
@@ -238,7 +238,7 @@ _ELSEWHERE = {
 
 
 def make_options(given: Mapping[str, Any]) -> Options:
-    """Options from keywords. The keyword `options` may hold an `Options` for the others to amend."""
+    """Options from keywords. The keyword `options` may hold an `Options` to amend."""
     if not given:
         return _DEFAULTS
     changes = dict(given)

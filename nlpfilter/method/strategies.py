@@ -11,7 +11,7 @@ from nlpfilter.engine import Array, Scalar
 class Centrality(NamedTuple):
     """What a rule for mu may go by. A product is a bound's multiplier times its distance.
 
-    A rule is a function from this to mu. To work in a compiled solver too, it uses `xp` and no `if`.
+    A rule is a function from this to mu. For a compiled solver, it must use `xp` and no `if`.
     """
 
     xp: Any
