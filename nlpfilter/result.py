@@ -138,15 +138,19 @@ class Result:
         """The flat bounds and row limits that were in force."""
         return self.problem._source.limits(EAGER, self._data())
 
-    def shift(self) -> "Result":
-        """This result one stage later, to warm-start the next step of a receding horizon."""
+    def shift(self, branch: int = 0) -> "Result":
+        """This result one stage later, to warm-start the next step of a receding horizon.
+
+        On a tree, `branch` says which of the root's children has come true.
+        """
         source = self.problem._source
         if not hasattr(source, "shift"):
             raise TypeError(
                 "only the result of a StageProblem has stages to shift; for another problem, "
                 "move x and the multipliers yourself with dataclasses.replace"
             )
-        x, y, z = source.shift(*map(flat, (self.x, self.multipliers, self.bound_multipliers)))
+        vectors = map(flat, (self.x, self.multipliers, self.bound_multipliers))
+        x, y, z = source.shift(*vectors, branch=branch)
         variables = source.variables
         return replace(
             self,
