@@ -185,12 +185,11 @@ def test_a_scan_passes_warm_starts_on(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wrap", [jax.jit, lambda function: function], ids=["in jit", "alone"])
-def test_gradients_of_a_large_batch(solver, wrap):
-    targets = np.random.default_rng(1).normal(0, 2, (5001, 3))
+def test_gradients_of_a_batch_inside_jit(solver):
+    targets = np.random.default_rng(1).normal(0, 2, (50, 3))
     targets[7] = np.nan
     slopes = lambda cost: jax.vmap(jax.grad(lambda t: cost(USUAL | {"target": t})))(targets)
-    found = np.array(wrap(lambda: slopes(lambda p: solver(params=p).fun))())
+    found = np.array(jax.jit(lambda: slopes(lambda p: solver(params=p).fun))())
     expected = np.array(slopes(lambda p: closed_form(p)[4]))
     assert np.isnan(found[7]).all()
     assert_close(np.delete(found, 7, 0), np.delete(expected, 7, 0), 1e-4)

@@ -14,6 +14,7 @@ from jax.scipy import special
 
 import nlpfilter as nf
 from nlpfilter import problems
+from nlpfilter.compiled.batching import as_operation
 from nlpfilter.compiled.routine import Routine
 
 MATRIX = np.random.default_rng(0).normal(size=(70, 70))
@@ -45,6 +46,15 @@ def test_kernels_compute_what_plain_jit_does(body):
     np.testing.assert_allclose(found, jax.jit(function)(x), rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.parametrize("wrap", [jax.jit, lambda function: function], ids=["in jit", "alone"])
+def test_a_large_batch_keeps_its_members_in_order(wrap):
+    routine = Routine(lambda pair: MATRIX[:, :5] @ pair[0] + pair[1], (np.ones(5), np.ones(70)), 70)
+    rows = np.random.default_rng(1).normal(size=(5001, 5))
+    mapped = wrap(jax.vmap(lambda row: as_operation(routine, (row, MATRIX[0]))))
+    for some in (rows, rows[:100], rows[:3]):
+        np.testing.assert_allclose(mapped(some), some @ MATRIX[:, :5].T + MATRIX[0], atol=1e-12)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["masses", "masses_staged"])
 def test_a_structured_solver_is_mapped_and_differentiated(name):
@@ -58,8 +68,9 @@ def test_a_structured_solver_is_mapped_and_differentiated(name):
     assert batch.success.tolist() == [True, False, True, False, True, True]
     assert batch.fun[2] == scaled(0.5).fun
 
-    difference = (batch.fun[5] - batch.fun[4]) / 2e-4
-    assert jax.grad(lambda share: scaled(share).fun)(1.0) == pytest.approx(difference, rel=1e-4)
+    difference = float(batch.fun[5] - batch.fun[4]) / 2e-4
+    slope = float(jax.grad(lambda share: scaled(share).fun)(1.0))
+    assert slope == pytest.approx(difference, rel=1e-4)
     slopes = jax.jvp(lambda share: scaled(share).x, (1.0,), (1.0,))[1]
     for slope, x in zip(jax.tree.leaves(slopes), jax.tree.leaves(batch.x), strict=True):
         np.testing.assert_allclose(slope, (x[5] - x[4]) / 2e-4, atol=2e-3)

@@ -63,7 +63,8 @@ class Solver:
             guess = calls.warm_guess(source, warm_start)
         request = Request(start, guess, data)
         if get_opaque_trace_state() != self._top_level or is_traced(request):
-            packed, tape = self._differentiable(jax.tree.map(jnp.asarray, request))
+            # Without the copy, custom_jvp fails under a vmap over NumPy arrays inside jit.
+            packed, tape = self._differentiable(jax.tree.map(jnp.copy, request))
             answer, counts = unpack(source, packed)
             return make_result(self._origin, answer, tuple(counts), data, tape)
 

@@ -52,9 +52,7 @@ def _retry(attempt: Callable[[T], tuple[T, R, Flag]], seed: T) -> tuple[T, R]:
 def _choose(flag: Flag, a: T, b: T) -> T:
     if _is_known(flag):
         return a if flag else b
-    return jax.tree.map(
-        lambda u, v: u if u is v else jnp.where(flag, u, v), _strong(a), _strong(b)
-    )
+    return jax.tree.map(lambda u, v: u if u is v else jnp.where(flag, u, v), _strong(a), _strong(b))
 
 
 TRACED = Engine(
