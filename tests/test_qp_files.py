@@ -128,7 +128,7 @@ def test_random_numbers_come_back_exactly(tmp_path):
         ({"Q": None, "c": ""}, r"no objective"),
         ({"lb": "0,0,0"}, r"both give lower"),
         ({"bounds": "0,1\n0,1\n0,1"}, r"both give the lower bounds"),
-        ({"lower": "0,5,0"}, r"lower bound of x\[1\], 5, is above"),
+        ({"lower": "0,5,0"}, r"lower bound of x\[1\], 5.0, is above"),
         ({"c": None, "c.xlsx": b"PK"}, r"c.xlsx is a workbook"),
         ({"c": "u,v,w\n1,2,3", "A": "v,u,w\n1,2,3"}, r"A.csv has the names v, u, w.*another order"),
     ],
