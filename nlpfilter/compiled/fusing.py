@@ -53,6 +53,10 @@ def fused(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=equations)
 
 
+def _shape(atom: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype)
+
+
 def _is_loop(equation: JaxprEqn) -> bool:
     return equation.primitive.name in ("while", "scan")
 
@@ -80,7 +84,7 @@ def _is_safe(equation: JaxprEqn) -> bool:
     if any(getattr(var.aval, "dtype", None) not in _KINDS for var in equation.outvars):
         return False
     if equation.primitive.name == "dot_general":
-        left, right = (atom.aval for atom in equation.invars)
+        left, right = map(_shape, equation.invars)
         return min(left.ndim, right.ndim) < 2 and max(left.size, right.size) < _LARGEST_PRODUCT
     return all(_is_safe(each) for body in jaxprs_in_params(equation.params) for each in body.eqns)
 
@@ -106,10 +110,10 @@ def _as_kernel(around: Jaxpr, stretch: list[JaxprEqn], needed: dict[Var, None]) 
     made = _variables([var for eqn in stretch for var in eqn.outvars])
     read = _variables([atom for eqn in stretch for atom in eqn.invars])
     inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
-    if not any(var.aval.size for var in inputs) or not any(var.aval.size for var in outputs):
+    if not any(_shape(var).size for var in inputs) or not any(_shape(var).size for var in outputs):
         return stretch
     info = around.debug_info._replace(arg_names=None, result_paths=None)
     body = Jaxpr([], inputs, outputs, stretch, debug_info=info)
-    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in inputs]
+    shapes = map(_shape, inputs)
     (call,) = jax.make_jaxpr(jax.jit(kernel(partial(jax.core.eval_jaxpr, body, []))))(*shapes).eqns
     return [call.replace(invars=inputs, outvars=outputs)]

@@ -17,7 +17,7 @@ _LARGEST_FUSED = 10_000
 """On longer vectors, threads and libraries gain more than kernels do."""
 _LARGEST_HASTY = 24
 """On such short vectors, optimizing doubles the time to compile, and saves a third of a call."""
-_HASTY = {"xla_backend_optimization_level": 0}
+_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 # These passes copy a whole nest of loops for each small change, and gain nothing here.
 _LOOP_PASSES = (
@@ -33,7 +33,7 @@ PLAIN: dict[str, Any] = THOROUGH | {
     "xla_llvm_enable_invariant_load_metadata": False,
     "xla_backend_optimization_level": 1,
 }
-FUSED = PLAIN | {
+FUSED: dict[str, Any] = PLAIN | {
     "xla_disable_hlo_passes": f"{_LOOP_PASSES},{_DELEGATING_PASSES}",
     "xla_cpu_multi_thread_eigen": False,
 }
@@ -48,7 +48,7 @@ class Routine:
         with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
         self._jaxpr, self.results = closed.jaxpr, closed.out_avals
-        self.structure = jax.tree.structure(shapes)
+        self.structure: Any = jax.tree.structure(shapes)
         self._built_in = [c if np.size(c) <= _LARGEST_BUILT_IN else None for c in closed.consts]
         large = [np.asarray(c) for c in closed.consts if np.size(c) > _LARGEST_BUILT_IN]
         self.constants: list[Array] = jax.device_put(large)
