@@ -42,7 +42,7 @@ def _retry(attempt: Callable[[T], tuple[T, R, Flag]], seed: T) -> tuple[T, R]:
 
     def once(now: tuple[T, R, Flag]) -> tuple[T, R, Flag]:
         results = jax.core.eval_jaxpr(body.jaxpr, body.consts, *jax.tree.leaves(now[0]))
-        return jax.tree.structure(shapes).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     blank = jax.tree.map(lambda a: lax.full(a.shape, 0, a.dtype), shapes[1])
     seed, result, _ = _recur(once, lambda now: now[2], (seed, blank, False))
