@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import jax
+
 Value = TypeVar("Value")
 
 
@@ -16,7 +18,7 @@ def timed(action: Callable[[], Value]) -> tuple[float, Value]:
 
 def finished(result: Any) -> Any:
     """Wait for a compiled solve. One executable gives every output, so one stands for all."""
-    result.fun.block_until_ready()
+    jax.block_until_ready(result.fun)
     return result
 
 
