@@ -42,7 +42,9 @@ FUSED: dict[str, Any] = PLAIN | {
 class Routine:
     """Its flat arguments are its large `constants`, and then the leaves of the function's own."""
 
-    def __init__(self, function: Callable[[Any], Any], example: Any, size: int) -> None:
+    def __init__(
+        self, function: Callable[[Any], Any], example: Any, size: int, thorough: bool = False
+    ) -> None:
         """`size` is the length of the vectors that the function works on."""
         # The mark does what `_LOOP_PASSES` does, as far as it can, inside a user's own `jit`.
         with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
@@ -60,7 +62,8 @@ class Routine:
         """The program for an executable of our own, which must be compiled with `options`."""
         self.options = FUSED if fuse else PLAIN
         lowered = self.own.lower(*self.constants, *jax.tree.leaves(example))
-        self.executable = lowered.compile(self.options | (_HASTY if size <= _LARGEST_HASTY else {}))
+        hasty = size <= _LARGEST_HASTY and not thorough
+        self.executable = lowered.compile(self.options | (_HASTY if hasty else {}))
         self.loops: dict[tuple[bool, ...], Callable[..., list[Array]]] = {}
         """Executables for many members at once, by the arguments that differ between them."""
 

@@ -39,7 +39,8 @@ class Solver:
             usual = Request(source.x0, calls.cold_guess(source, source.x0), source.data)
             self._usual = jax.device_put(usual)
             size = source.x0.size + source.rows.size
-            self._routine = Routine(partial(run, source, options), usual, size)
+            solve = partial(run, source, options)
+            self._routine = Routine(solve, usual, size, options.thorough_compilation)
 
     @property
     def problem(self) -> Any:

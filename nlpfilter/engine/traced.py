@@ -9,7 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from nlpfilter.engine import Engine, Flag, R, T
+from nlpfilter.engine import Array, Engine, Flag, R, Scalar, T
+
+_SHORT = 64
+"""XLA's runtime allocates for each reduction in a program on every call, even if it does not run.
+On vectors this short, that would cost more than the whole solve, so they are reduced otherwise."""
 
 
 def _is_known(flag: Flag) -> bool:
@@ -55,6 +59,31 @@ def _choose(flag: Flag, a: T, b: T) -> T:
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(flag, u, v), _strong(a), _strong(b))
 
 
+def _largest(values: Array) -> Scalar:
+    if not 0 < values.size <= _SHORT:
+        return jnp.max(values, initial=0.0)
+    return _largest_by_halves(values)
+
+
+@jax.jit
+def _largest_by_halves(values: Array) -> Scalar:
+    values = values.ravel()
+    while len(values) > 1:
+        half = (len(values) + 1) // 2
+        values = lax.max(values[:half], values[-half:])
+    return lax.max(values.reshape(()), 0.0)
+
+
+def _dot(a: Array, b: Array) -> Scalar:
+    return jnp.vdot(a, b) if a.size <= _SHORT else jnp.sum(a * b)
+
+
+def _total(values: Array) -> Scalar:
+    if isinstance(values, np.ndarray):
+        return values.sum()
+    return _dot(values, jnp.ones_like(values)) if values.dtype == float else jnp.sum(values)
+
+
 TRACED = Engine(
     traced=True,
     xp=jnp,
@@ -66,9 +95,9 @@ TRACED = Engine(
     some=lambda *flags: functools.reduce(operator.or_, flags),
     larger=lambda a, b: _choose(a > b, a, b),
     smaller=lambda a, b: _choose(a < b, a, b),
-    largest=lambda values: jnp.max(values, initial=0.0),
-    norm=lambda values: jnp.max(jnp.abs(values), initial=0.0),
-    norm1=lambda values: jnp.sum(jnp.abs(values)),
-    total=jnp.sum,
-    dot=lambda a, b: jnp.sum(a * b),
+    largest=_largest,
+    norm=lambda values: _largest(jnp.abs(values)),
+    norm1=lambda values: _total(jnp.abs(values)),
+    total=_total,
+    dot=_dot,
 )
