@@ -14,9 +14,9 @@ from nlpfilter.model.limits import check_limits
 from nlpfilter.model.source import Source
 from nlpfilter.model.standard import Model
 from nlpfilter.model.tracing import check_start
-from nlpfilter.model.trees import Shape, is_plain_sequence, is_traced
+from nlpfilter.model.trees import Shape, flat, is_plain_sequence, is_traced
 from nlpfilter.options import Options, make_options
-from nlpfilter.result import Result, flat
+from nlpfilter.result import Result
 
 
 def options_for(source: Source, given: Mapping[str, Any]) -> Options:

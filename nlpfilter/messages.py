@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from nlpfilter.model.source import Fault
-from nlpfilter.model.trees import Shape, join
+from nlpfilter.model.trees import Shape, flat
 from nlpfilter.options import Options
 from nlpfilter.status import Status
 
@@ -15,7 +14,7 @@ _MOST_NAMES = 5
 
 def explain(result: Any, options: Options, data: tuple[np.ndarray, ...]) -> str:
     status, source = Status(int(result.status)), result.problem._source
-    x = _flat(result.x)
+    x = flat(result.x)
     if status == Status.SOLVED:
         return "Solved: the point meets the conditions for a local minimum."
     if status == Status.ACCEPTABLE:
@@ -74,7 +73,7 @@ def _infeasible(result: Any) -> str:
 
 
 def _missed_rows(result: Any) -> str:
-    limits, c = result.limits, _flat(result.constraint_values)
+    limits, c = result.limits, flat(result.constraint_values)
     excess = abs(c - np.clip(c, limits.row_lower, limits.row_upper))
     missed = np.flatnonzero(excess > max(1e-8, 1e-4 * excess.max(initial=0.0)))
     worst = missed[np.argsort(-excess[missed], kind="stable")]
@@ -107,7 +106,3 @@ def _valued(source: Any, x: np.ndarray, index: int) -> str:
 def _listed(shown: list[str], count: int) -> str:
     rest = f" and {count - len(shown):,} more" if count > len(shown) else ""
     return ", ".join(shown) + rest
-
-
-def _flat(tree: Any) -> np.ndarray:
-    return join([np.asarray(leaf, dtype=float) for leaf in jax.tree.leaves(tree)])

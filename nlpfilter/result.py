@@ -14,7 +14,7 @@ from nlpfilter.journal import tape
 from nlpfilter.journal.history import Header, History
 from nlpfilter.method.state import Answer
 from nlpfilter.model.standard import Limits
-from nlpfilter.model.trees import Shape, is_traced, join
+from nlpfilter.model.trees import Shape, flat, is_traced
 from nlpfilter.options import Options
 from nlpfilter.status import Status
 
@@ -218,10 +218,6 @@ def _unflatten(origin: Origin, leaves: Any) -> Result:
 
 _STATUSES = {int(status): status for status in Status}
 jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
-
-
-def flat(tree: Any) -> Array:
-    return join([np.asarray(a) if np.isscalar(a) else a for a in jax.tree.leaves(tree)])
 
 
 def header_of(problem: Any, limits: Limits | None) -> Header:

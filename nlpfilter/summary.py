@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nlpfilter.model.trees import Shape, is_traced
+from nlpfilter.model.trees import Shape, flat, is_traced
 from nlpfilter.status import Status
 
 _WIDTH, _INDENT = 100, 14
@@ -122,7 +122,7 @@ def _contents(result: Any) -> tuple[str, list[tuple[str, str]], list[_Group]]:
         ("objective", f"{float(result.fun):.10g}"),
         *([("violation", f"{float(result.violation):.2g}")] if source.rows.size else []),
         ("iterations", f"{count}, with {evaluations} evaluation{'s' * (evaluations != 1)}"),
-        *_variables(source.variables, _flat(result.x)),
+        *_variables(source.variables, flat(result.x)),
     ]
     return f"{name}: {status}", facts, _groups(result, source.variables, source.rows, status)
 
@@ -133,11 +133,7 @@ def _holds_numbers(result: Any) -> bool:
     if not all(isinstance(leaf, kinds) for leaf in (result.fun, *jax.tree.leaves(result.x))):
         return False
     size = result.problem._source.variables.size * np.size(result.fun)
-    return _flat(result.x).size == size and bool(np.isin(result.status, list(Status)).all())
-
-
-def _flat(tree: Any) -> np.ndarray:
-    return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
+    return flat(result.x).size == size and bool(np.isin(result.status, list(Status)).all())
 
 
 def _batch_facts(result: Any) -> list[tuple[str, str]]:
@@ -173,9 +169,9 @@ def _variables(variables: Shape, x: np.ndarray) -> list[tuple[str, str]]:
 def _groups(result: Any, variables: Shape, rows: Shape, status: Status) -> list[_Group]:
     """Sort the rows and then the variables into violated, active, equalities and the rest."""
     limits = result.limits
-    values = _flat((result.constraint_values, result.x))
-    multipliers = _flat((result.multipliers, result.bound_multipliers))
-    lower, upper = _flat((limits.row_lower, limits.lower)), _flat((limits.row_upper, limits.upper))
+    values = flat((result.constraint_values, result.x))
+    multipliers = flat((result.multipliers, result.bound_multipliers))
+    lower, upper = flat((limits.row_lower, limits.lower)), flat((limits.row_upper, limits.upper))
     with np.errstate(invalid="ignore"):
         gap = np.minimum(values - lower, upper - values)
         nearest = np.where(values - lower <= upper - values, lower, upper)

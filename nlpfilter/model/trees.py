@@ -158,6 +158,11 @@ def join(leaves: Sequence[Array]) -> Array:
     return xp.concatenate([leaf.reshape(-1) for leaf in leaves]) if leaves else np.zeros(0)
 
 
+def flat(tree: Any) -> Array:
+    """All the numbers of a pytree, as one vector."""
+    return join([leaf if is_traced(leaf) else np.asarray(leaf) for leaf in jax.tree.leaves(tree)])
+
+
 def _label(path: Any, root: str) -> str:
     label = ""
     for key in path:

@@ -10,9 +10,9 @@ from nlpfilter.engine.eager import EAGER
 from nlpfilter.journal import History, Record, load
 from nlpfilter.journal.history import COUNTS, ENUMS, SCALARS, VECTORS
 from nlpfilter.model.standard import Limits
+from nlpfilter.model.trees import flat
 from nlpfilter.options import Options
 from nlpfilter.plot.style import short
-from nlpfilter.result import flat
 from nlpfilter.status import Status
 
 
