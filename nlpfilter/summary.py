@@ -174,7 +174,7 @@ def _groups(result: Any, variables: Shape, rows: Shape, status: Status) -> list[
     lower, upper = flat((limits.row_lower, limits.lower)), flat((limits.row_upper, limits.upper))
     with np.errstate(invalid="ignore"):
         gap = np.minimum(values - lower, upper - values)
-        nearest = np.where(values - lower <= upper - values, lower, upper)
+        nearest: Any = np.where(values - lower <= upper - values, lower, upper)
     size = np.where(np.isfinite(nearest), np.maximum(1, abs(nearest)), 1)
     violated = ~(gap >= -_AT_LIMIT * size)
     on_limit = gap <= _AT_LIMIT * size
