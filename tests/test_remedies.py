@@ -120,3 +120,11 @@ def test_a_slow_warm_start_keeps_its_progress():
     result = nf.solve(problem, warm_start=nearly, warm_start_max_iter=1)
     assert result.success
     assert result.nit < 10 < cold.nit
+
+
+def test_many_small_gaps_do_not_add_up_in_the_objective():
+    n = 20_000
+    target = np.linspace(-1, 1, n)
+    result = nf.solve(lambda x: ((x - target) ** 2).mean() / 100, np.ones(n), lower=0)
+    assert result.success
+    assert result.fun == pytest.approx((np.minimum(target, 0) ** 2).mean() / 100, abs=4e-6)

@@ -8,6 +8,8 @@ from nlpfilter.method.answer import answer_at, promised_error, user_errors
 from nlpfilter.method.state import RUNNING, Answer, Grade, Iterate, Method, State
 from nlpfilter.status import Status
 
+_PRODUCTS_AT_TOLERANCE = 100
+
 
 def main_verdict(method: Method, state: State, first_f: Scalar) -> tuple[Answer, Scalar, Flag]:
     """The graded iterate, the outcome, and whether the iterate is at the acceptable level."""
@@ -54,6 +56,7 @@ def _graded(method: Method, iterate: Iterate, answer: Answer, flat: Flag) -> Ans
 
     solved = (
         (error <= options.tol)
+        & (flat | _gap_is_closed(method, iterate))
         & (user.relative <= promised_error(options))
         & (user.dual <= options.dual_inf_tol)
         & (user.complementarity <= options.compl_inf_tol)
@@ -71,6 +74,16 @@ def _graded(method: Method, iterate: Iterate, answer: Answer, flat: Flag) -> Ans
     ):
         grade, merit = engine.choose(reached, (better, measure), (grade, merit))
     return checked._replace(grade=grade, merit=merit)
+
+
+def _gap_is_closed(method: Method, iterate: Iterate) -> Flag:
+    """The objective is off by the sum of the products z * distance, so many small ones count."""
+    engine, point = method.engine, iterate.point
+    total = engine.dot(iterate.z, point.distance - ROUND_OFF * abs(point.v))
+    allowed = engine.larger(
+        _PRODUCTS_AT_TOLERANCE * method.options.tol, 2 * method.form.box.count * method.mu_floor
+    )
+    return total <= allowed * iterate.errors.complementarity_scale
 
 
 def _error_above_round_off(method: Method, iterate: Iterate) -> Scalar:
