@@ -66,9 +66,6 @@ class Options:
         ("auto", "dense", "sparse", "fixed-order", "pivoting"),
         "How the KKT matrix is factored; `sparse` chooses between the last two.",
     )
-    thorough_compilation: bool = _option(
-        False, bool, "Have `compile` optimize the code of a tiny problem too, in twice the time."
-    )
     max_dense_bytes: int = _option(
         2 * 2**30, _POSITIVE, "A problem that needs a larger dense matrix is refused."
     )

@@ -30,7 +30,6 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--jobs", type=int, default=1, help="problems at once: for counts, not for times")
     add("--solvers", nargs="+", choices=SIDES, default=list(SIDES))
     add("--limited-memory", action="store_true", help="BFGS in place of the Hessian, on all sides")
-    add("--thorough", action="store_true", help="compile with thorough_compilation")
     add("--time-limit", type=float, default=120, help="seconds for one solver on one problem")
     add("--csv", type=Path, help="write the rows here too, after each problem")
     arguments = parser.parse_args(argv)
@@ -67,8 +66,7 @@ def solve_and_verify(name: str, sides: list[str], arguments: argparse.Namespace)
     )
     callbacks, runs = as_callbacks(problems.load(name)), {}
     for side in sides:
-        own = {"thorough_compilation": arguments.thorough} if side == "traced" else {}
-        run = measure_apart(name, side, options | own, arguments.time_limit)
+        run = measure_apart(name, side, options, arguments.time_limit)
         claimed = run.status in ("SOLVED", "ACCEPTABLE")
         runs[side] = run._replace(verified=claimed and verify(callbacks, *run.point).verified)
     return runs

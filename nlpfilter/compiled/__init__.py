@@ -1,4 +1,4 @@
-"""The whole solve as one XLA computation."""
+"""The whole solve as one compiled program."""
 
 from nlpfilter.compiled.solver import Solver
 

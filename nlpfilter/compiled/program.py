@@ -14,6 +14,7 @@ from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.engine.traced import TRACED
 from nlpfilter.journal import tape
 from nlpfilter.journal.record import Record
+from nlpfilter.linalg.kernel import call_host
 from nlpfilter.method.solve import minimize
 from nlpfilter.method.start import Guess, Setting
 from nlpfilter.method.state import RUNNING, Answer
@@ -85,4 +86,4 @@ def unpack(source: Source, packed: Array) -> tuple[Answer, Array]:
 def _now(after: Scalar) -> Scalar:
     """The clock. Its argument keeps XLA from reading it once for all iterations."""
     clock = lambda _: np.float64(time.monotonic())
-    return jax.pure_callback(clock, jax.ShapeDtypeStruct((), np.float64), after)
+    return call_host(clock, jax.ShapeDtypeStruct((), np.float64), after)

@@ -1,82 +1,101 @@
-"""A function traced once and compiled once, with the settings that suit a nest of loops."""
+"""A function traced once and compiled once: to native code if it can be, and otherwise by XLA."""
 
-from collections.abc import Callable
-from typing import Any
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol
 
 import jax
 import numpy as np
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr
 
-from nlpfilter.compiled.fusing import fused
 from nlpfilter.engine import Array
 from nlpfilter.model.derivatives.compiler import THOROUGH
+from nlpfilter.native import Unsupported
 
 _LARGEST_BUILT_IN = 256
 """XLA folds smaller constants into the code, and is slow to compile around larger ones."""
-_LARGEST_FUSED = 10_000
-"""On longer vectors, threads and libraries gain more than kernels do."""
-_LARGEST_HASTY = 24
-"""On such short vectors, optimizing doubles the time to compile, and saves a third of a call."""
-_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
-
-# These passes copy a whole nest of loops for each small change, and gain nothing here.
-_LOOP_PASSES = (
-    "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
-)
-# These hand work to threads and libraries, which a kernel cannot call.
-_DELEGATING_PASSES = "cpu-parallel-task-assigner,tree_reduction_rewriter,dot-library-rewriter"
-
-PLAIN: dict[str, Any] = THOROUGH | {
-    "xla_disable_hlo_passes": _LOOP_PASSES,
+_FOR_LOOPS: dict[str, Any] = THOROUGH | {
+    # These passes copy a whole nest of loops for each small change, and gain nothing here.
+    "xla_disable_hlo_passes": (
+        "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
+    ),
     "xla_llvm_enable_alias_scope_metadata": False,
     "xla_llvm_enable_noalias_metadata": False,
     "xla_llvm_enable_invariant_load_metadata": False,
     "xla_backend_optimization_level": 1,
 }
-FUSED: dict[str, Any] = PLAIN | {
-    "xla_disable_hlo_passes": f"{_LOOP_PASSES},{_DELEGATING_PASSES}",
-    "xla_cpu_multi_thread_eigen": False,
-}
+
+
+class Executable(Protocol):
+    """An argument that is `mapped` has a row for each member of a batch. The others are shared."""
+
+    def __call__(self, arguments: Sequence[Array], mapped: Sequence[bool] = ()) -> list[Array]: ...
+
+    def in_xla(self, arguments: Sequence[Array], mapped: Sequence[bool] = ()) -> list[Array]:
+        """The same call, as part of a computation that JAX is tracing."""
 
 
 class Routine:
-    """Its flat arguments are its large `constants`, and then the leaves of the function's own."""
+    def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
+        from nlpfilter.native.program import Program
 
-    def __init__(
-        self, function: Callable[[Any], Any], example: Any, size: int, thorough: bool = False
-    ) -> None:
-        """`size` is the length of the vectors that the function works on."""
-        # The mark does what `_LOOP_PASSES` does, as far as it can, inside a user's own `jit`.
+        # Inside a user's own `jit`, the mark stands in for the passes that `_FOR_LOOPS` disables.
         with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-        self._jaxpr, self.results = closed.jaxpr, closed.out_avals
-        self.structure: Any = jax.tree.structure(shapes)
-        self._built_in = [c if np.size(c) <= _LARGEST_BUILT_IN else None for c in closed.consts]
-        large = [np.asarray(c) for c in closed.consts if np.size(c) > _LARGEST_BUILT_IN]
-        self.constants: list[Array] = jax.device_put(large)
-        self.inline = jax.jit(self._evaluator(self._jaxpr))
-        """The same program, to become part of another."""
-
-        fuse = size <= _LARGEST_FUSED and jax.default_backend() == "cpu"
-        self.own = jax.jit(self._evaluator(fused(self._jaxpr))) if fuse else self.inline
-        """The program for an executable of our own, which must be compiled with `options`."""
-        self.options = FUSED if fuse else PLAIN
-        lowered = self.own.lower(*self.constants, *jax.tree.leaves(example))
-        hasty = size <= _LARGEST_HASTY and not thorough
-        self.executable = lowered.compile(self.options | (_HASTY if hasty else {}))
-        self.loops: dict[tuple[bool, ...], Callable[..., list[Array]]] = {}
-        """Executables for many members at once, by the arguments that differ between them."""
+        self.results, self.structure = closed.out_avals, jax.tree.structure(shapes)
+        self.obstacle: str | None = None
+        """What keeps the function from native code."""
+        try:
+            self.executable: Executable = Program(closed)
+        except Unsupported as error:
+            self.obstacle = str(error)
+        if self.obstacle:
+            self.executable = _ByXla(closed)
 
     def execute(self, argument: Any) -> Any:
-        results = self.executable(*self.constants, *jax.tree.leaves(argument))
-        return self.structure.unflatten(results)
+        return jax.tree.unflatten(self.structure, self.executable(jax.tree.leaves(argument)))
 
-    def _evaluator(self, jaxpr: Any) -> Callable[..., list[Array]]:
-        built_in = self._built_in
 
-        def solve(*arguments: Array) -> list[Array]:
-            given = iter(arguments)
+class _ByXla:
+    def __init__(self, closed: ClosedJaxpr) -> None:
+        built_in = [c if np.size(c) <= _LARGEST_BUILT_IN else None for c in closed.consts]
+        large = [np.asarray(c) for c in closed.consts if np.size(c) > _LARGEST_BUILT_IN]
+
+        def solve(constants: list[Array], *arguments: Array) -> list[Array]:
+            given = iter(constants)
             constants = [next(given) if each is None else each for each in built_in]
-            return jax.core.eval_jaxpr(jaxpr, constants, *given)
+            return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)
 
-        return solve
+        self._constants, self._inline = jax.device_put(large), jax.jit(solve)
+        self._results = closed.out_avals
+        self._compiled = self._inline.lower(self._constants, *closed.in_avals).compile(_FOR_LOOPS)
+
+    def __call__(self, arguments: Sequence[Array], mapped: Sequence[bool] = ()) -> list[Array]:
+        if not any(mapped):
+            return self._compiled(self._constants, *arguments)
+        pairs = [(np.asarray(a), m) for a, m in zip(arguments, mapped, strict=True)]
+        members = len(arguments[mapped.index(True)])
+        results = [np.empty((members, *each.shape), each.dtype) for each in self._results]
+
+        def solve(member: int) -> None:
+            found = self([a[member] if m else a for a, m in pairs])
+            for result, each in zip(results, found, strict=True):
+                result[member] = each
+
+        with ThreadPoolExecutor(os.cpu_count(), "nlpfilter-batch") as threads:
+            list(threads.map(solve, range(members)))
+        return results
+
+    def in_xla(self, arguments: Sequence[Array], mapped: Sequence[bool] = ()) -> list[Array]:
+        if not any(mapped):
+            return self._inline(self._constants, *arguments)
+        pairs = list(zip(arguments, mapped, strict=True))
+
+        def member(rows: list[Array]) -> list[Array]:
+            given = iter(rows)
+            return self.in_xla([next(given) if m else a for a, m in pairs])
+
+        return lax.map(member, [a for a, m in pairs if m])

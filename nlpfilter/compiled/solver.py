@@ -36,11 +36,8 @@ class Solver:
         source = self._source
         with jax.core.eval_context():
             self._top_level = get_opaque_trace_state()
-            usual = Request(source.x0, calls.cold_guess(source, source.x0), source.data)
-            self._usual = jax.device_put(usual)
-            size = source.x0.size + source.rows.size
-            solve = partial(run, source, options)
-            self._routine = Routine(solve, usual, size, options.thorough_compilation)
+            self._usual = Request(source.x0, calls.cold_guess(source, source.x0), source.data)
+            self._routine = Routine(partial(run, source, options), self._usual)
 
     @property
     def problem(self) -> Any:
@@ -49,6 +46,11 @@ class Solver:
     @property
     def options(self) -> Options:
         return self._origin.options
+
+    @property
+    def obstacle(self) -> str | None:
+        """What in the model kept the solver from native code, so that XLA compiled it; or None."""
+        return self._routine.obstacle
 
     def __call__(
         self, x0: Any = None, *, params: Any = None, warm_start: Result | None = None
@@ -70,7 +72,7 @@ class Solver:
             return make_result(self._origin, answer, tuple(counts), data, tape)
 
         packed, tape = self._routine.execute(request)
-        answer, counts = unpack(source, np.array(packed))
+        answer, counts = unpack(source, np.require(packed, requirements="W"))
         status, nit, nfev = counts.tolist()
         result = make_result(self._origin, answer, (Status(status), nit, nfev), data, tape)
         if self._verbose:
@@ -94,7 +96,8 @@ class Solver:
         return solve
 
     def __repr__(self) -> str:
-        return f"<compiled solver for {self.problem!r}>"
+        by_xla = f", by XLA because of {self.obstacle}" if self.obstacle else ""
+        return f"<compiled solver for {self.problem!r}{by_xla}>"
 
 
 def _no_change(value: Array) -> np.ndarray:

@@ -17,6 +17,7 @@ from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from nlpfilter.engine import Array, Scalar, T
+from nlpfilter.native import OnHost
 
 INDEX = np.uint32
 """XLA clamps every index into its array, and an unsigned one needs half of that."""
@@ -77,7 +78,9 @@ def call_host(function: Callable[..., Any], results: Any, *arguments: Any) -> An
         # JAX may free the arguments' memory when the callback returns.
         return function(*jax.tree.map(np.array, trees))
 
-    return jax.pure_callback(with_numpy_arrays, results, *arguments, vmap_method="sequential")
+    return jax.pure_callback(
+        OnHost(with_numpy_arrays), results, *arguments, vmap_method="sequential"
+    )
 
 
 def at(array: Array, index: Scalar) -> Array:

@@ -1,0 +1,23 @@
+"""A small compiler from a jaxpr to machine code, through LLVM. It knows nothing of the method.
+
+XLA's CPU runtime dispatches, allocates and copies around each operation in a loop, and a solve is
+thousands of small ones. Here a whole solve is one native function.
+
+    jaxpr -> lazy arrays -> a graph of numbers -> steps and loop nests -> LLVM's text -> a program
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+class Unsupported(Exception):
+    """The jaxpr holds something that only XLA can compile."""
+
+
+class OnHost(NamedTuple):
+    """Marks a callback that takes NumPy arrays, which a native program can therefore call."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)

@@ -1,0 +1,345 @@
+"""What every program runs on, in LLVM's text: its memory, its threads, and its door for XLA."""
+
+from string import Template
+
+HEADER_BYTES = 64
+"""Before a buffer's entries. The first word counts its owners, and is negative for a constant."""
+SLACK_BYTES = 32
+"""After them, for vectors that read past the end."""
+
+# A pool serves one thread, and keeps a list of free buffers for each size. A failure leaves by
+# longjmp, with a message, and the whole pool is freed.
+_MEMORY = """
+%Pool = type { [64 x i64], ptr, ptr, i64, [$sizes x ptr] }  ; exit, message, blocks, their count
+%Header = type { i64, ptr, ptr, [5 x i64] }                 ; owners, its list, the next in it
+
+@tables = global [$tables x ptr] zeroinitializer
+@host = global ptr null
+@spare = internal global ptr null
+@nothing = internal global %Header { i64 -1, ptr null, ptr null, [5 x i64] zeroinitializer }
+@no_memory = constant [14 x i8] c"out of memory\\00"
+
+declare ptr @malloc(i64)
+declare ptr @calloc(i64, i64)
+declare void @free(ptr)
+declare i32 @_setjmp(ptr) returns_twice
+declare void @_longjmp(ptr, i32) noreturn
+declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
+
+define internal void @fail(ptr %pool, ptr %message) noreturn cold nounwind {
+  %place = getelementptr %Pool, ptr %pool, i64 0, i32 1
+  store ptr %message, ptr %place
+  call void @_longjmp(ptr %pool, i32 1)
+  unreachable
+}
+
+define internal ptr @allocate(ptr %pool, i64 %kind, i64 %bytes) nounwind {
+  %list = getelementptr %Pool, ptr %pool, i64 0, i32 4, i64 %kind
+  %buffer = load ptr, ptr %list
+  %none = icmp eq ptr %buffer, null
+  br i1 %none, label %grow, label %reuse
+reuse:
+  %link = getelementptr %Header, ptr %buffer, i64 -1, i32 2
+  %next = load ptr, ptr %link
+  store ptr %next, ptr %list
+  %owners = getelementptr %Header, ptr %buffer, i64 -1
+  store i64 1, ptr %owners
+  ret ptr %buffer
+grow:
+  %new = tail call ptr @grow(ptr %pool, ptr %list, i64 %bytes)
+  ret ptr %new
+}
+
+; Large blocks all start alike within a page. Skewed, they do not compete for one set of the cache.
+define internal ptr @grow(ptr %pool, ptr %list, i64 %bytes) cold nounwind {
+  %counter = getelementptr %Pool, ptr %pool, i64 0, i32 3
+  %count = load i64, ptr %counter
+  %more = add i64 %count, 320
+  store i64 %more, ptr %counter
+  %large = icmp ugt i64 %bytes, 65535
+  %mask = select i1 %large, i64 4032, i64 0
+  %skew = and i64 %count, %mask
+  %front = add i64 %skew, 192
+  %total = add i64 %bytes, %front
+  %block = call ptr @malloc(i64 %total)
+  %refused = icmp eq ptr %block, null
+  br i1 %refused, label %fail, label %link
+fail:
+  call void @fail(ptr %pool, ptr @no_memory)
+  unreachable
+link:
+  %blocks = getelementptr %Pool, ptr %pool, i64 0, i32 2
+  %others = load ptr, ptr %blocks
+  store ptr %others, ptr %block
+  store ptr %block, ptr %blocks
+  %start = ptrtoint ptr %block to i64
+  %skewed = add i64 %start, %skew
+  %beyond = add i64 %skewed, 136
+  %aligned = and i64 %beyond, -64
+  %buffer = inttoptr i64 %aligned to ptr
+  %owners = getelementptr %Header, ptr %buffer, i64 -1
+  store i64 1, ptr %owners
+  %home = getelementptr %Header, ptr %buffer, i64 -1, i32 1
+  store ptr %list, ptr %home
+  ret ptr %buffer
+}
+
+define internal void @retain(ptr %buffer) nounwind {
+  %owners = getelementptr %Header, ptr %buffer, i64 -1
+  %count = load i64, ptr %owners
+  %constant = icmp slt i64 %count, 0
+  br i1 %constant, label %done, label %counted
+counted:
+  %more = add i64 %count, 1
+  store i64 %more, ptr %owners
+  br label %done
+done:
+  ret void
+}
+
+define internal void @release(ptr %buffer) nounwind {
+  %owners = getelementptr %Header, ptr %buffer, i64 -1
+  %count = load i64, ptr %owners
+  %last = icmp eq i64 %count, 1
+  br i1 %last, label %unused, label %other
+other:
+  %constant = icmp slt i64 %count, 0
+  br i1 %constant, label %done, label %shared
+shared:
+  %fewer = sub i64 %count, 1
+  store i64 %fewer, ptr %owners
+  br label %done
+unused:
+  %home = getelementptr %Header, ptr %buffer, i64 -1, i32 1
+  %list = load ptr, ptr %home
+  %next = load ptr, ptr %list
+  %link = getelementptr %Header, ptr %buffer, i64 -1, i32 2
+  store ptr %next, ptr %link
+  store ptr %buffer, ptr %list
+  br label %done
+done:
+  ret void
+}
+
+define internal ptr @claim(ptr %pool, i64 %kind, i64 %bytes, ptr %buffer) alwaysinline nounwind {
+  %owners = getelementptr %Header, ptr %buffer, i64 -1
+  %count = load i64, ptr %owners
+  %alone = icmp eq i64 %count, 1
+  br i1 %alone, label %same, label %other
+same:
+  ret ptr %buffer
+other:
+  %copy = call ptr @copy(ptr %pool, i64 %kind, i64 %bytes, ptr %buffer)
+  ret ptr %copy
+}
+
+define internal ptr @copy(ptr %pool, i64 %kind, i64 %bytes, ptr %buffer) cold nounwind {
+  %copy = call ptr @allocate(ptr %pool, i64 %kind, i64 %bytes)
+  call void @llvm.memcpy.p0.p0.i64(ptr %copy, ptr %buffer, i64 %bytes, i1 false)
+  call void @release(ptr %buffer)
+  ret ptr %copy
+}
+
+define internal void @free_pool(ptr %pool) nounwind {
+start:
+  %none = icmp eq ptr %pool, null
+  %blocks = getelementptr %Pool, ptr %pool, i64 0, i32 2
+  br i1 %none, label %done, label %test
+test:
+  %block = load ptr, ptr %blocks
+  %end = icmp eq ptr %block, null
+  br i1 %end, label %done, label %more
+more:
+  %next = load ptr, ptr %block
+  store ptr %next, ptr %blocks
+  call void @free(ptr %block)
+  br label %test
+done:
+  call void @free(ptr %pool)
+  ret void
+}
+
+; One pool is kept for the next call, since fresh memory costs more than a pass over it.
+define void @keep(ptr %pool) nounwind {
+  %old = atomicrmw xchg ptr @spare, ptr %pool acq_rel
+  call void @free_pool(ptr %old)
+  ret void
+}
+
+define internal void @call_host(ptr %pool, i64 %number, ptr %addresses) nounwind {
+  %host = load ptr, ptr @host
+  %message = call ptr %host(i64 %number, ptr %addresses)
+  %fine = icmp eq ptr %message, null
+  br i1 %fine, label %done, label %fail
+fail:
+  call void @fail(ptr %pool, ptr %message)
+  unreachable
+done:
+  ret void
+}
+"""
+
+# A layout holds the number of members, of threads, and then each argument's stride in bytes.
+_BATCH = """
+%Job = type { ptr, ptr, ptr, i64, ptr }  ; layout, arguments, results, the next member, message
+
+declare i32 @pthread_create(ptr, ptr, ptr, ptr)
+declare i32 @pthread_join(i64, ptr)
+
+define internal ptr @work(ptr %job) nounwind {
+start:
+  %message = getelementptr %Job, ptr %job, i64 0, i32 4
+  %counter = getelementptr %Job, ptr %job, i64 0, i32 3
+  %given = load %Job, ptr %job
+  %layout = extractvalue %Job %given, 0
+  %arguments = extractvalue %Job %given, 1
+  %results = extractvalue %Job %given, 2
+  %members = load i64, ptr %layout
+  %strides = getelementptr i64, ptr %layout, i64 2
+  %spare = atomicrmw xchg ptr @spare, ptr null acq_rel
+  %none = icmp eq ptr %spare, null
+  br i1 %none, label %new, label %ready
+new:
+  %blank = call ptr @calloc(i64 1, i64 ptrtoint (ptr getelementptr (%Pool, ptr null, i64 1) to i64))
+  %refused = icmp eq ptr %blank, null
+  br i1 %refused, label %no_pool, label %ready
+no_pool:
+  store ptr @no_memory, ptr %message
+  ret ptr null
+ready:
+  %pool = phi ptr [%spare, %start], [%blank, %new]
+  %jumped = call i32 @_setjmp(ptr %pool)
+  %fine = icmp eq i32 %jumped, 0
+  br i1 %fine, label %next, label %failed
+next:
+  %member = atomicrmw add ptr %counter, i64 1 monotonic
+  %more = icmp slt i64 %member, %members
+  br i1 %more, label %run, label %done
+run:
+  call void @member(ptr %pool, ptr %arguments, ptr %strides, ptr %results, i64 %member)
+  br label %next
+done:
+  call void @keep(ptr %pool)
+  ret ptr null
+failed:
+  %place = getelementptr %Pool, ptr %pool, i64 0, i32 1
+  %reason = load ptr, ptr %place
+  store ptr %reason, ptr %message
+  store atomic i64 %members, ptr %counter monotonic, align 8
+  call void @free_pool(ptr %pool)
+  ret ptr null
+}
+
+define internal void @work_in_threads(ptr %job, i64 %threads) nounwind {
+  %thread = alloca i64
+  %others = sub i64 %threads, 1
+  %several = icmp sgt i64 %others, 0
+  br i1 %several, label %fork, label %alone
+fork:
+  %error = call i32 @pthread_create(ptr %thread, ptr null, ptr @work, ptr %job)
+  %started = icmp eq i32 %error, 0
+  br i1 %started, label %together, label %alone
+together:
+  call void @work_in_threads(ptr %job, i64 %others)
+  %handle = load i64, ptr %thread
+  call i32 @pthread_join(i64 %handle, ptr null)
+  ret void
+alone:
+  call ptr @work(ptr %job)
+  ret void
+}
+
+define ptr @run(ptr %layout, ptr %arguments, ptr %results) nounwind {
+  %job = alloca %Job
+  %with_layout = insertvalue %Job zeroinitializer, ptr %layout, 0
+  %with_arguments = insertvalue %Job %with_layout, ptr %arguments, 1
+  %whole = insertvalue %Job %with_arguments, ptr %results, 2
+  store %Job %whole, ptr %job
+  %place = getelementptr i64, ptr %layout, i64 1
+  %threads = load i64, ptr %place
+  call void @work_in_threads(ptr %job, i64 %threads)
+  %end = getelementptr %Job, ptr %job, i64 0, i32 4
+  %message = load ptr, ptr %end
+  ret ptr %message
+}
+"""
+
+# The structures of XLA's foreign function interface, version 0.3. The first argument is the layout.
+_HANDLER = """
+%Buffers = type { i64, ptr, i64, ptr, ptr }
+%Buffer = type { i64, ptr, i32, ptr }
+%Frame = type { i64, ptr, ptr, ptr, i32, %Buffers, %Buffers }
+%Extension = type { i64, i32, ptr, ptr }
+%Version = type { i64, ptr, i32, i32 }
+%Metadata = type { i64, %Version, i32 }
+%Api = type { i64, ptr, %Version, ptr, ptr }
+%Error = type { i64, ptr, ptr, i32 }
+
+define internal void @list_addresses(ptr %buffers, i64 %count, ptr %addresses) nounwind {
+start:
+  br label %turn
+turn:
+  %at = phi i64 [0, %start], [%next, %turn]
+  %place = getelementptr ptr, ptr %buffers, i64 %at
+  %buffer = load ptr, ptr %place
+  %field = getelementptr %Buffer, ptr %buffer, i64 0, i32 3
+  %address = load ptr, ptr %field
+  %target = getelementptr ptr, ptr %addresses, i64 %at
+  store ptr %address, ptr %target
+  %next = add i64 %at, 1
+  %more = icmp slt i64 %next, %count
+  br i1 %more, label %turn, label %done
+done:
+  ret void
+}
+
+define ptr @handler(ptr %address) nounwind {
+  %error = alloca %Error
+  %frame = load %Frame, ptr %address
+  %extension = extractvalue %Frame %frame, 1
+  %plain = icmp eq ptr %extension, null
+  br i1 %plain, label %call, label %extended
+extended:
+  %field = getelementptr %Extension, ptr %extension, i64 0, i32 1
+  %kind = load i32, ptr %field
+  %asks = icmp eq i32 %kind, 1
+  br i1 %asks, label %describe, label %call
+describe:
+  %place = getelementptr %Extension, ptr %extension, i64 0, i32 3
+  %metadata = load ptr, ptr %place
+  %version = getelementptr %Metadata, ptr %metadata, i64 0, i32 1
+  store %Version { i64 24, ptr null, i32 0, i32 3 }, ptr %version
+  %traits = getelementptr %Metadata, ptr %metadata, i64 0, i32 2
+  store i32 0, ptr %traits
+  ret ptr null
+call:
+  %given = extractvalue %Frame %frame, 5, 2
+  %inputs = extractvalue %Frame %frame, 5, 4
+  %operands = alloca ptr, i64 %given
+  call void @list_addresses(ptr %inputs, i64 %given, ptr %operands)
+  %wanted = extractvalue %Frame %frame, 6, 2
+  %outputs = extractvalue %Frame %frame, 6, 4
+  %results = alloca ptr, i64 %wanted
+  call void @list_addresses(ptr %outputs, i64 %wanted, ptr %results)
+  %layout = load ptr, ptr %operands
+  %arguments = getelementptr ptr, ptr %operands, i64 1
+  %message = call ptr @run(ptr %layout, ptr %arguments, ptr %results)
+  %fine = icmp eq ptr %message, null
+  br i1 %fine, label %done, label %report
+done:
+  ret ptr null
+report:
+  %internal = insertvalue %Error { i64 28, ptr null, ptr null, i32 13 }, ptr %message, 2
+  store %Error %internal, ptr %error
+  %api = extractvalue %Frame %frame, 2
+  %entry = getelementptr %Api, ptr %api, i64 0, i32 4
+  %create = load ptr, ptr %entry
+  %status = call ptr %create(ptr %error)
+  ret ptr %status
+}
+"""
+
+
+def runtime(sizes: int, tables: int) -> str:
+    """For a program with this many sizes of buffer, and this many constant arrays."""
+    return Template(_MEMORY).substitute(sizes=sizes, tables=max(tables, 1)) + _BATCH + _HANDLER
