@@ -1,5 +1,6 @@
-"""Compiled solvers beyond the small dense case: sparse models, callbacks, kernels and the cache."""
+"""Compiled solvers beyond the small dense case: sparse models, batches, XLA and the cache."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -9,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from jax.scipy import special
 
 import nlpfilter as nf
@@ -18,41 +18,44 @@ from nlpfilter.compiled.batching import as_operation
 from nlpfilter.compiled.routine import Routine
 
 MATRIX = np.random.default_rng(0).normal(size=(70, 70))
-PICKS = np.array([3, 3, 0, 69, 5])
-BODIES = {
-    "elementary": lambda x: jnp.tanh(x) * jnp.tan(x) + jnp.arctan(x) + special.erf(x) + x % 0.3,
-    "powers": lambda x: (1 + x * x) ** x + jnp.logaddexp(x, 1.0) + jax.nn.sigmoid(x) + jnp.expm1(x),
-    "indexing": lambda x: x.at[PICKS].add(x[PICKS] ** 2).at[PICKS[1:]].set(1.0).at[PICKS].max(0.1),
-    "small products": lambda x: x[:50] @ MATRIX[:50] + (x @ x) * jnp.outer(x, x[:3]).sum(axis=1),
-    "large products": lambda x: MATRIX @ x + (x.reshape(10, 7) @ MATRIX[:7, :7]).ravel(),
-    "long sums": lambda x: jnp.sin(x[:, None] * np.arange(2000)).sum(axis=1) + jnp.cumsum(x),
-    "libraries": lambda x: jnp.sort(x) + jnp.linalg.solve(MATRIX, x) + jnp.fft.fft(x).real,
-    "unused work": lambda x: lax.cond(x[0] > 0, lambda: (x[:0], x + 1), lambda: (x[:0], -x))[1],
-    "callback": lambda x: jax.pure_callback(np.cos, jax.ShapeDtypeStruct(x.shape, x.dtype), x),
-}
-
-
-@pytest.mark.parametrize("body", BODIES.values(), ids=BODIES)
-def test_kernels_compute_what_plain_jit_does(body):
-    def function(x):
-        for _ in range(4):
-            x = 0.5 * x + 0.1
-        return lax.fori_loop(
-            0, 3, lambda _, x: jnp.sin(body(x) / 2 + 1) * 0.9 - x / 7 + x**2 / 9, x
-        )
-
-    x = np.linspace(-1, 1, 70)
-    found = Routine(function, x, len(x)).execute(x)
-    np.testing.assert_allclose(found, jax.jit(function)(x), rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("wrap", [jax.jit, lambda function: function], ids=["in jit", "alone"])
-def test_a_large_batch_keeps_its_members_in_order(wrap):
-    routine = Routine(lambda pair: MATRIX[:, :5] @ pair[0] + pair[1], (np.ones(5), np.ones(70)), 70)
-    rows = np.random.default_rng(1).normal(size=(5001, 5))
+@pytest.mark.parametrize("by_xla", [False, True])
+def test_a_batch_keeps_its_members_in_order(wrap, by_xla):
+    same = (lambda row: jnp.fft.ifft(jnp.fft.fft(row)).real) if by_xla else jnp.asarray
+    function = lambda pair: MATRIX[:, :5] @ same(pair[0]) + pair[1]
+    routine = Routine(function, (np.ones(5), np.ones(70)))
+    assert bool(routine.obstacle) == by_xla
+    rows = np.random.default_rng(1).normal(size=(501, 5))
     mapped = wrap(jax.vmap(lambda row: as_operation(routine, (row, MATRIX[0]))))
-    for some in (rows, rows[:100], rows[:3]):
+    for some in (rows, rows[:1], rows[:0]):
         np.testing.assert_allclose(mapped(some), some @ MATRIX[:, :5].T + MATRIX[0], atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("linear_solver", ["dense", "sparse"])
+def test_xla_compiles_a_model_that_native_code_cannot_hold(linear_solver):
+    cost = lambda x, p: special.gammaln(x).sum() + (x[0] - p) ** 2
+    problem = nf.Problem(cost, [1.0, 3.0], lower=0.1, params=2.0)
+    solver = nf.compile(problem, linear_solver=linear_solver)
+    assert "gamma" in solver.obstacle
+    assert solver.obstacle in repr(solver)
+    # The gamma function is least at 1.4616...
+    assert solver().x[1] == pytest.approx(1.461632145, abs=1e-6)
+    batch = jax.jit(jax.vmap(lambda p: solver(params=p).fun))(np.array([2.0, 5.0]))
+    assert batch[1] == pytest.approx(nf.solve(problem, params=5.0).fun)
+
+
+def test_a_solver_inside_jit_outlives_its_python_object():
+    solver = nf.compile(nf.Problem(lambda x, p: ((x - p) ** 2).sum(), np.zeros(70), params=1.0))
+    compiled = jax.jit(lambda p, solver=solver: solver(params=p).x).lower(2.0).compile()
+    assert solver.obstacle is None
+    assert "callback" not in compiled.as_text()
+    del solver
+    jax.clear_caches()
+    gc.collect()
+    np.testing.assert_allclose(compiled(3.0), 3.0)
 
 
 @pytest.mark.slow
@@ -96,13 +99,12 @@ def test_the_wall_time_ends_a_solve():
 
 CACHED = """
 import sys, jax, nlpfilter as nf
+from nlpfilter.native import machine
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+compilations, compile = [], machine._compile
+machine._compile = lambda *given: compilations.append(1) or compile(*given)
 problem = nf.Problem(lambda x: ((x - 2) ** 4).sum(), [0.0] * 60, upper=1)
-events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-result = nf.compile(problem, linear_solver="fixed-order")()
-print(round(result.fun, 4), *(sum(kind in e for e in events) for kind in ("_hits", "_misses")))
+print(round(nf.compile(problem)().fun, 4), len(compilations))
 """
 
 
@@ -115,7 +117,9 @@ def test_a_new_process_finds_the_solver_in_the_persistent_cache(tmp_path):
         assert done.returncode == 0, done.stderr
         return tuple(map(float, done.stdout.split()))
 
-    fun, _, misses = run()
-    assert fun == 60
-    assert list(tmp_path.glob("jit_solve-*"))
-    assert run() == (fun, misses, 0)
+    assert run() == (60, 1)
+    assert run() == (60, 0)
+    (entry,) = tmp_path.glob("nlpfilter-*")
+    entry.write_bytes(entry.read_bytes()[:-100])
+    assert run() == (60, 1)
+    assert run() == (60, 0)

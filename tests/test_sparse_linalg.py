@@ -122,7 +122,7 @@ def test_much_fill_moves_an_eager_solve_off_qdldl(monkeypatch, limit, path):
     assert not analysis.spare_workspaces
 
 
-def test_a_traced_solver_too_large_for_one_kernel_refines_roughly():
+def test_a_large_traced_solver_refines_roughly():
     size = 4200
     index = np.arange(size, dtype=np.int32)
     diagonal = Pattern(index, index, (size, size))
@@ -131,7 +131,6 @@ def test_a_traced_solver_too_large_for_one_kernel_refines_roughly():
     solver = sparse_solver(TRACED, analysis, "auto")[1]
     matrix = Kkt(hessian, np.zeros(size), jacobian, np.zeros(size))
     found = jax.jit(solver.factor)(matrix, np.append(top, bottom))
-    assert not analysis.fits_in_kernel
     assert (found.path, found.singular, found.negative) == (Path.FIXED_ORDER, False, size)
     x = bottom / jacobian
     expected = np.append(x, (top - hessian * x) / jacobian)

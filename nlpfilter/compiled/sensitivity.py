@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
+from nlpfilter.compiled.batching import operation
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.engine.traced import TRACED
 from nlpfilter.linalg.interface import Kkt
@@ -32,8 +32,7 @@ class Sensitivity:
     def __init__(self, source: Any, options: Options) -> None:
         self._source = source.for_sensitivity() if hasattr(source, "for_sensitivity") else source
         self._options = replace(options, hessian_approximation="exact")
-        self._solve = sequential_vmap(jax.jit(self._solve_kkt))
-        self._find_active = sequential_vmap(jax.jit(self._active_set))
+        self._solve, self._find_active = operation(self._solve_kkt), operation(self._active_set)
         self.tangent = jax.jit(self._tangent)
 
     def _tangent(self, answer: Answer, solved: Flag, data: Any, change: Any) -> tuple[Array, ...]:

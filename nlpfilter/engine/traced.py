@@ -1,4 +1,4 @@
-"""JAX and `lax` control flow: the whole solve becomes one XLA computation."""
+"""JAX and `lax` control flow: the whole solve becomes one program."""
 
 import functools
 import operator
@@ -10,10 +10,6 @@ import numpy as np
 from jax import lax
 
 from nlpfilter.engine import Array, Engine, Flag, R, Scalar, T
-
-_SHORT = 64
-"""XLA's runtime allocates for each reduction in a program on every call, even if it does not run.
-On vectors this short, that would cost more than the whole solve, so they are reduced otherwise."""
 
 
 def _is_known(flag: Flag) -> bool:
@@ -41,15 +37,9 @@ def _recur(step: Callable[[T], T], done: Callable[[T], Flag], state: T) -> T:
 
 def _retry(attempt: Callable[[T], tuple[T, R, Flag]], seed: T) -> tuple[T, R]:
     # The loop needs a result to start from. One trace gives both its shapes and the loop's body.
-    seed = _strong(seed)
-    body, shapes = jax.make_jaxpr(lambda seed: _strong(attempt(seed)), return_shape=True)(seed)
-
-    def once(now: tuple[T, R, Flag]) -> tuple[T, R, Flag]:
-        results = jax.core.eval_jaxpr(body.jaxpr, body.consts, *jax.tree.leaves(now[0]))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    blank = jax.tree.map(lambda a: lax.full(a.shape, 0, a.dtype), shapes[1])
-    seed, result, _ = _recur(once, lambda now: now[2], (seed, blank, False))
+    seed, once = _strong(seed), jax.jit(lambda seed: _strong(attempt(seed)))
+    blank = jax.tree.map(lambda a: lax.full(a.shape, 0, a.dtype), once.eval_shape(seed)[1])
+    seed, result, _ = _recur(lambda now: once(now[0]), lambda now: now[2], (seed, blank, False))
     return seed, result
 
 
@@ -60,28 +50,11 @@ def _choose(flag: Flag, a: T, b: T) -> T:
 
 
 def _largest(values: Array) -> Scalar:
-    if not 0 < values.size <= _SHORT:
-        return jnp.max(values, initial=0.0)
-    return _largest_by_halves(values)
-
-
-@jax.jit
-def _largest_by_halves(values: Array) -> Scalar:
-    values = values.ravel()
-    while len(values) > 1:
-        half = (len(values) + 1) // 2
-        values = lax.max(values[:half], values[-half:])
-    return lax.max(values.reshape(()), 0.0)
-
-
-def _dot(a: Array, b: Array) -> Scalar:
-    return jnp.vdot(a, b) if a.size <= _SHORT else jnp.sum(a * b)
+    return jnp.max(values, initial=0.0)
 
 
 def _total(values: Array) -> Scalar:
-    if isinstance(values, np.ndarray):
-        return values.sum()
-    return _dot(values, jnp.ones_like(values)) if values.dtype == float else jnp.sum(values)
+    return values.sum()
 
 
 TRACED = Engine(
@@ -99,5 +72,5 @@ TRACED = Engine(
     norm=lambda values: _largest(jnp.abs(values)),
     norm1=lambda values: _total(jnp.abs(values)),
     total=_total,
-    dot=_dot,
+    dot=lambda a, b: _total(a * b),
 )

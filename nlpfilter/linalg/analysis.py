@@ -27,7 +27,6 @@ _WORTH_COMPILING = 2e7
 """From this many updates on, tiles repay their compilation within one eager solve."""
 _HEAVY = 1e9
 """From this many updates on, a failed try costs too much, and the tiles' index lists too."""
-_LONGEST_IN_KERNEL, _MOST_ENTRIES_IN_KERNEL = 4000, 30_000
 
 
 class Analysis:
@@ -73,12 +72,6 @@ class Analysis:
             if _tiled_time(tiled.lengths) < scalar_time:
                 return make_schedule(self.assembly, tiled)
         return make_schedule(self.assembly, Structure(whole, np.arange(len(lengths)), 1))
-
-    @property
-    def fits_in_kernel(self) -> bool:
-        """Whether every array is too small for XLA to give it to a library or to threads."""
-        entries = max(len(self.assembly.whole.rows), self.schedule.sources.size)
-        return self.assembly.size < _LONGEST_IN_KERNEL and entries < _MOST_ENTRIES_IN_KERNEL
 
     @cached_property
     def compiled_elimination(self) -> CompiledElimination:

@@ -5,16 +5,16 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
 
 from nlpfilter.engine import Array, Engine
 from nlpfilter.linalg.interface import Kkt, Pattern
-from nlpfilter.linalg.products import EagerSymmetric, TracedSymmetric, take
-from nlpfilter.linalg.refinement import JointSystem, row_scales
+from nlpfilter.linalg.products import take
+from nlpfilter.linalg.refinement import JointSystem
+from nlpfilter.linalg.symmetric import EagerSymmetric, TracedSymmetric
 
 
 class Assembled(NamedTuple):
-    """A KKT matrix as the values of `Assembly.whole`, and what every solver derives from them."""
+    """A KKT matrix as `Assembly.values`, and what every solver derives from them."""
 
     values: Array
     operand: Any
@@ -24,7 +24,7 @@ class Assembled(NamedTuple):
 
 
 class Triangle(NamedTuple):
-    """Half of the matrix, and where its values are among those of the whole."""
+    """Half of the matrix, and where its entries are among the values."""
 
     pattern: Pattern
     places: np.ndarray
@@ -40,7 +40,6 @@ class Assembly:
         self.size = size = self.n + self.m
         on_diagonal = hessian.rows == hessian.columns
         off_diagonal = np.flatnonzero(~on_diagonal)
-        # The sources of the values are the Hessian, the Jacobian and the diagonal, end to end.
         first_of_diagonal = len(hessian.rows) + len(jacobian.rows)
         below = np.concatenate([off_diagonal, np.arange(len(hessian.rows), first_of_diagonal)])
         below_rows = np.concatenate([hessian.rows[off_diagonal], jacobian.rows + self.n])
@@ -51,8 +50,9 @@ class Assembly:
         # Within each row, the three parts already come in the order of their columns.
         order = np.argsort(rows, kind="stable")
         self.whole = Pattern(rows[order], columns[order], (size, size))
-        self._sources = np.concatenate([below, first_of_diagonal + index, below])[order]
-        self.diagonal = np.flatnonzero(self.whole.rows == self.whole.columns)
+        self.places = np.concatenate([below, first_of_diagonal + index, below])[order]
+        """Where each entry of the whole is among the values."""
+        self.zero = first_of_diagonal + size
         # A variable with no entry on the Hessian's diagonal reads a zero from beyond its end.
         self._own_curvature = np.full(self.n, len(hessian.rows))
         self._own_curvature[hessian.rows[on_diagonal]] = np.flatnonzero(on_diagonal)
@@ -67,21 +67,18 @@ class Assembly:
         return self._triangle(self.whole.rows <= self.whole.columns)
 
     def values(self, engine: Engine, matrix: Kkt) -> Array:
+        """The Hessian, the Jacobian, the diagonal and a zero, end to end."""
         xp = engine.xp
         own_curvature = take(xp.concatenate([matrix.hessian, np.zeros(1)]), self._own_curvature)
         blocks = matrix.hessian, matrix.jacobian, own_curvature + matrix.diagonal
-        return take(xp.concatenate([*blocks, -matrix.row_diagonal]), self._sources)
+        return xp.concatenate([*blocks, -matrix.row_diagonal, np.zeros(1)])
 
     def measure(self, engine: Engine, values: Array) -> Assembled:
         products, xp = self._products(engine), engine.xp
-        operand, diagonal = products.prepare(values), take(values, self.diagonal)
-        magnitudes_times = partial(products.magnitudes_times, operand)
-        if engine.traced:
-            # `row_scales` as a loop, which leaves one product to compile.
-            turn = lambda _, scales: magnitudes_times(lax.rsqrt(scales))
-            scales = lax.fori_loop(0, 2, turn, xp.ones(self.size))
-        else:
-            scales = row_scales(magnitudes_times, self.size)
+        operand: Any = products.prepare(values)
+        diagonal = values[self.zero - self.size : self.zero]
+        # As `row_scales`, but the first product needs no vector.
+        scales = products.magnitudes_times(operand, 1 / xp.sqrt(products.row_sums(operand)))
         return Assembled(values, operand, diagonal, xp.maximum(scales, xp.sqrt(abs(diagonal))))
 
     def system(
@@ -99,15 +96,15 @@ class Assembly:
     def _triangle(self, kept: np.ndarray) -> Triangle:
         rows, columns = self.whole.rows[kept], self.whole.columns[kept]
         pattern = Pattern(rows, columns, self.whole.shape)
-        return Triangle(pattern, np.flatnonzero(kept), np.flatnonzero(rows == columns))
+        return Triangle(pattern, self.places[kept], np.flatnonzero(rows == columns))
 
     def _products(self, engine: Engine) -> EagerSymmetric | TracedSymmetric:
         return self._traced_products if engine.traced else self._eager_products
 
     @cached_property
     def _eager_products(self) -> EagerSymmetric:
-        return EagerSymmetric(self.whole)
+        return EagerSymmetric(self.whole, self.places)
 
     @cached_property
     def _traced_products(self) -> TracedSymmetric:
-        return TracedSymmetric(self.whole)
+        return TracedSymmetric(self.whole, self.places, self.zero)

@@ -56,14 +56,6 @@ def kernel(function: F) -> F:
     return cast(F, call)
 
 
-def in_kernel(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function` as a kernel, with the arrays that it closes over as further arguments."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    run = kernel(lambda constants, leaves: jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves))
-    results = run(closed.consts, jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
 def _marked(jitted: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: set_xla_metadata(
         jitted(*arguments), xla_cpu_small_call="true", inlineable="false"

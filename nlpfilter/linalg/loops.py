@@ -1,6 +1,5 @@
 """The fixed order's arithmetic in plain JAX: loops that work through lists of indices."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.linalg.kernel import INDEX, at, kernel, loop, put
-from nlpfilter.linalg.products import take
+from nlpfilter.linalg.products import IN_BOUNDS, take
 from nlpfilter.linalg.schedule import Schedule
 
 TILE = 4
@@ -18,7 +17,7 @@ TILE = 4
 
 class Factors(NamedTuple):
     tiles: Array
-    """Of U; scalars come in the bundles of the substitutions.
+    """Of U; scalars come in the stretches of the substitutions.
 
     A diagonal tile holds the identity less its inverse, so that every substitution subtracts.
     """
@@ -53,7 +52,10 @@ class CompiledElimination:
 
 @jax.jit
 def factor(schedule: Schedule, values: Array, diagonal: Array) -> tuple[Factors, Scalar]:
-    tiles = take(jnp.concatenate([values, diagonal, np.array([0.0, 1.0])]), schedule.sources)
+    tiles = take(values, schedule.sources.ravel())
+    # Places that hold no unknown get a pivot of 1.
+    diagonal = _seated(schedule, diagonal, 1.0)
+    tiles = tiles.at[schedule.pivots].set(diagonal, **IN_BOUNDS).reshape(schedule.sources.shape)
     if tiles.ndim == 1:
         entries = _eliminate_scalars(tiles, *schedule.updates)
         entry, pivot = (take(entries, places) for places in schedule.quotients)
@@ -66,10 +68,16 @@ def factor(schedule: Schedule, values: Array, diagonal: Array) -> tuple[Factors,
 
 @jax.jit
 def solve(schedule: Schedule, factors: Factors, rhs: Array) -> Array:
-    vector = take(jnp.append(rhs, 0.0), schedule.unknowns)
+    vector = _seated(schedule, rhs, 0.0)
     vector = _forward(vector, factors.tiles, schedule.substitutions)
     vector = _backward(vector / factors.pivots, factors.tiles, schedule.substitutions)
     return take(vector.ravel(), schedule.places)
+
+
+def _seated(schedule: Schedule, vector: Array, filling: float) -> Array:
+    return vector.at[schedule.unknowns].get(
+        mode="fill", fill_value=filling, wrap_negative_indices=False
+    )
 
 
 @kernel
@@ -141,27 +149,42 @@ def _transpose_times(left: Array, right: Array) -> Array:
     return sum(others, first)
 
 
-def _substitute(vector: Array, tiles: Array, steps: Array, *, backward: bool) -> Array:
-    width = steps.shape[1]
-
-    def substitute(turn: Scalar, vector: Array) -> Array:
-        turn = INDEX(len(steps) - 1) - turn if backward else turn
-        bundle = at(steps, turn)
-        for k in reversed(range(width)) if backward else range(width):
-            row, column, *tile = bundle[k]
-            target, source = (row, column) if backward else (column, row)
-            known = at(vector, source)
-            if not tile:
-                loss = at(tiles, turn)[k] * known
-            else:
-                matrix = at(tiles, *tile).T if backward else at(tiles, *tile)
-                first, *others = (matrix[i] * known[i] for i in range(TILE))
-                loss = sum(others, first)
-            vector = put(vector, target, at(vector, target) - loss)
+@kernel
+def _forward(vector: Array, tiles: Array, steps: Array) -> Array:
+    def by_scalars(turn: Scalar, vector: Array) -> Array:
+        row, *columns = at(steps, turn)
+        for column, quotient in zip(columns, at(tiles, turn), strict=True):
+            vector = put(vector, column, at(vector, column) - quotient * at(vector, row))
         return vector
 
-    return loop(0, len(steps), substitute, vector)
+    def by_tiles(turn: Scalar, vector: Array) -> Array:
+        for row, column, tile in at(steps, turn):
+            vector = _subtract(vector, column, at(tiles, tile), at(vector, row))
+        return vector
+
+    return loop(0, len(steps), by_scalars if tiles.ndim == 2 else by_tiles, vector)
 
 
-_forward = kernel(partial(_substitute, backward=False))
-_backward = kernel(partial(_substitute, backward=True))
+@kernel
+def _backward(vector: Array, tiles: Array, steps: Array) -> Array:
+    last = INDEX(len(steps) - 1)
+
+    def by_scalars(turn: Scalar, vector: Array) -> Array:
+        row, *columns = at(steps, last - turn)
+        unknown = at(vector, row)
+        # The nearest column was found last, so it comes last.
+        for column, quotient in [*zip(columns, at(tiles, last - turn), strict=True)][::-1]:
+            unknown -= quotient * at(vector, column)
+        return put(vector, row, unknown)
+
+    def by_tiles(turn: Scalar, vector: Array) -> Array:
+        for row, column, tile in [*at(steps, last - turn)][::-1]:
+            vector = _subtract(vector, row, at(tiles, tile).T, at(vector, column))
+        return vector
+
+    return loop(0, len(steps), by_scalars if tiles.ndim == 2 else by_tiles, vector)
+
+
+def _subtract(vector: Array, target: Scalar, tile: Array, known: Array) -> Array:
+    first, *others = (tile[i] * known[i] for i in range(TILE))
+    return put(vector, target, at(vector, target) - sum(others, first))

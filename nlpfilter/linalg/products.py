@@ -8,13 +8,10 @@ import numpy as np
 # The kernels behind SciPy's `@`. Building a matrix around them costs more than a small product.
 from scipy.sparse._sparsetools import csc_matvec, csr_matvec
 
-from nlpfilter.engine import Array, Scalar
+from nlpfilter.engine import Array
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.linalg.kernel import at, in_bundles, kernel, loop, put
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-_BUNDLE = 8
-_SIGNED = np.array([True, False])
 
 
 def row_starts(pattern: Pattern) -> np.ndarray:
@@ -85,52 +82,3 @@ class TracedProducts:
 
 def products(traced: bool, pattern: Pattern) -> EagerProducts | TracedProducts:
     return TracedProducts(pattern) if traced else EagerProducts(pattern)
-
-
-class EagerSymmetric:
-    """Products with a symmetric K, given by both its triangles, and with |K|."""
-
-    def __init__(self, whole: Pattern) -> None:
-        self._times = EagerProducts(whole).times
-
-    def prepare(self, values: Array) -> tuple[Array, Array]:
-        return values, abs(values)
-
-    def magnitudes_times(self, prepared: tuple[Array, Array], vector: Array) -> Array:
-        return self._times(prepared[1], vector)
-
-    def times_with_terms(self, prepared: tuple[Array, Array], vector: Array) -> tuple[Array, Array]:
-        return self._times(prepared[0], vector), self._times(prepared[1], abs(vector))
-
-
-class TracedSymmetric:
-    """The same from one pass, since finding the entries is what takes the time."""
-
-    def __init__(self, whole: Pattern) -> None:
-        self._ends = in_bundles(
-            np.stack([whole.rows, whole.columns], axis=1), _BUNDLE, whole.shape[0]
-        )
-
-    def prepare(self, values: Array) -> Array:
-        bundles = len(self._ends)
-        return jnp.pad(values, (0, bundles * _BUNDLE - len(values))).reshape(bundles, _BUNDLE)
-
-    def magnitudes_times(self, prepared: Array, vector: Array) -> Array:
-        return self.times_with_terms(prepared, vector)[1]
-
-    def times_with_terms(self, prepared: Array, vector: Array) -> tuple[Array, Array]:
-        sums = jnp.zeros((len(vector) + 1, 2))
-        sums = _add_terms(sums, prepared, self._ends, jnp.append(vector, 0.0))
-        return sums[:-1, 0], sums[:-1, 1]
-
-
-@kernel
-def _add_terms(sums: Array, values: Array, ends: Array, vector: Array) -> Array:
-    def add(turn: Scalar, sums: Array) -> Array:
-        # By symmetry a row serves as a column, and then no addition waits for the one before.
-        for value, (source, target) in zip(at(values, turn), at(ends, turn), strict=True):
-            term = value * at(vector, source)
-            sums = put(sums, target, at(sums, target) + jnp.where(_SIGNED, term, abs(term)))
-        return sums
-
-    return loop(0, len(values), add, sums)

@@ -1,9 +1,8 @@
 """Which factorization serves a problem: dense, a fixed order, or pivoting."""
 
-from collections.abc import Callable
-from operator import call
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from nlpfilter.engine import Array, Engine, Flag, Scalar
@@ -12,7 +11,6 @@ from nlpfilter.linalg.analysis import Analysis
 from nlpfilter.linalg.fixed_order import Elimination, FixedFactor, FixedOrder
 from nlpfilter.linalg.host import HostFactor
 from nlpfilter.linalg.interface import Factorization, Kkt, Layout, LinearSolver, Pattern
-from nlpfilter.linalg.kernel import in_kernel
 from nlpfilter.linalg.loops import LoopElimination
 from nlpfilter.linalg.pivoting import Pivoting
 from nlpfilter.linalg.qdldl_elimination import QdldlElimination
@@ -104,43 +102,37 @@ class _TracedSolver:
     ) -> None:
         self._engine, self._fixed, self._may_pivot = engine, fixed, may_pivot
         self._assembly, self._pivoting = analysis.assembly, analysis.host_pivoting
-        # On short vectors, dispatching each operation would cost more than its arithmetic.
-        self._call: Callable[..., Any] = in_kernel if fixed and analysis.fits_in_kernel else call
+        # jit traces each once, and lets all their callers share the code.
+        self.factor, self.solve = jax.jit(self._factor), jax.jit(self._solve)
 
-    def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
+    def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         engine, assembly, fixed = self._engine, self._assembly, self._fixed
+        values = assembly.values(engine, matrix)
         if not fixed:
-            return self._pivoting.factor(assembly.values(engine, matrix), rhs)
-
-        def in_fixed_order(matrix: Kkt, rhs: Array) -> Factorization:
-            return fixed.factor(assembly.measure(engine, assembly.values(engine, matrix)), rhs)
-
-        attempt = self._call(in_fixed_order, matrix, rhs)
+            return self._pivoting.factor(values, rhs)
+        attempt = fixed.factor(assembly.measure(engine, values), rhs)
         if not self._may_pivot:
             return attempt
 
         def pivot() -> Factorization:
-            result = self._pivoting.factor(attempt.factor.matrix.values, rhs)
+            result = self._pivoting.factor(values, rhs)
             return result._replace(factor=result.factor.effort)
 
-        # Only the small parts pass through the branch, which would copy the factors.
-        result = self._engine.cond(
-            attempt.singular, pivot, lambda: attempt._replace(factor=np.int32(0))
-        )
+        result = engine.cond(attempt.singular, pivot, lambda: attempt._replace(factor=np.int32(0)))
         return result._replace(
             factor=_EitherFactor(attempt.factor, attempt.singular, result.factor)
         )
 
-    def solve(self, factor: Any, rhs: Array) -> Array:
+    def _solve(self, factor: Any, rhs: Array) -> Array:
         fixed = self._fixed
         if not fixed:
             return self._pivoting.solve(factor, rhs)
         if not self._may_pivot:
-            return self._call(fixed.solve, factor, rhs)
+            return fixed.solve(factor, rhs)
         return self._engine.cond(
             factor.pivoted,
             lambda: self._pivoting.solve(
                 HostFactor(factor.fixed.matrix.values, factor.effort), rhs
             ),
-            lambda: self._call(fixed.solve, factor.fixed, rhs),
+            lambda: fixed.solve(factor.fixed, rhs),
         )

@@ -37,7 +37,7 @@ def neighbours_in_tree(ordering: Ordering, tile_size: int) -> np.ndarray:
     size = len(ordering.order)
     parents = np.where(ordering.parents < 0, size, ordering.parents)
     # The children of a node are visited lightest first, so in reverse the leaves join their parent.
-    rank = np.argsort(np.append(-_heights(ordering), -size), kind="stable")[::-1]
+    rank = np.argsort(np.append(-_heights(ordering.parents), -size), kind="stable")[::-1]
     label = np.argsort(rank)
     tree = csr_matrix((np.ones(size), (label[parents], label[:size])), shape=(size + 1, size + 1))
     visits = rank[depth_first_order(tree, label[size], return_predecessors=False)]
@@ -46,10 +46,11 @@ def neighbours_in_tree(ordering: Ordering, tile_size: int) -> np.ndarray:
     return seats
 
 
-def _heights(ordering: Ordering) -> np.ndarray:
-    heights = [0] * (len(ordering.parents) + 1)
-    for node, parent in enumerate(ordering.parents.tolist()):
-        heights[parent] = max(heights[parent], heights[node] + 1)
+def _heights(parents: np.ndarray) -> np.ndarray:
+    heights = [0] * (len(parents) + 1)
+    for node, parent in enumerate(parents.tolist()):
+        if heights[parent] <= heights[node]:
+            heights[parent] = heights[node] + 1
     return np.array(heights[:-1])
 
 
@@ -61,6 +62,10 @@ class Structure:
         self.groups = -(-whole.shape[0] // tile_size)
         group, within = np.divmod(seats, tile_size)
         lower, order = _factor_pattern(group[whole.rows], group[whole.columns], self.groups)
+        self.levels = np.arange(self.groups)
+        """No row depends on another of its level."""
+        if tile_size == 1:
+            lower, order, self.levels = _by_level(lower, order)
         self.places = np.argsort(order)[group] * tile_size + within
         """Where each unknown is eliminated."""
         self.lengths = np.diff(lower.indptr).astype(np.int64)
@@ -86,6 +91,18 @@ class Structure:
             remaining = np.repeat(np.cumsum(counts[tiles]), counts[tiles]) - np.arange(len(right))
             left = right + 1 - remaining
             yield self.tile_at(self.columns[left], self.columns[right]), left, right
+
+
+def _by_level(lower: csc_matrix, order: np.ndarray) -> tuple[csc_matrix, np.ndarray, np.ndarray]:
+    """An order with the same fill, in which the processor can work on many rows at once."""
+    parents = np.full(len(order), -1)
+    filled = np.flatnonzero(np.diff(lower.indptr))
+    parents[filled] = lower.indices[lower.indptr[filled]]
+    heights = _heights(parents)
+    turns = np.argsort(heights, kind="stable")
+    lower = lower[:, turns]
+    lower = csc_matrix((lower.data, np.argsort(turns)[lower.indices], lower.indptr), lower.shape)
+    return lower.sorted_indices(), order[turns], heights[turns]
 
 
 def _factor_pattern(

@@ -7,14 +7,16 @@ thousands of small ones. Here a whole solve is one native function.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 
 class Unsupported(Exception):
     """The jaxpr holds something that only XLA can compile."""
 
 
-class OnHost(NamedTuple):
+@dataclass(frozen=True)
+class OnHost:
     """Marks a callback that takes NumPy arrays, which a native program can therefore call."""
 
     function: Callable[..., Any]

@@ -287,4 +287,4 @@ _CONTROL = {
     "cond": _Function._cond,
     "loop": _Function._loop,
 }
-"""Each takes the buffers that are not needed afterwards, and leaves those that it did not use up."""
+"""Each gets the buffers that are not needed afterwards, and leaves those it did not use up."""

@@ -55,7 +55,7 @@ class Node:
         for arg in args:
             if arg.axes and arg.axes is not axes:
                 axes = axes | arg.axes if axes else arg.axes
-        self.axes = axes
+        self.axes: frozenset[Node] = axes
         """The loops that the value depends on."""
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 from jax.lax import GatherScatterMode
 
 from nlpfilter.native import Unsupported
-from nlpfilter.native.arrays import Array, Computed, cells, filled
+from nlpfilter.native.arrays import Array, Computed, filled
 from nlpfilter.native.graph import ORIGIN, TRUE, WHOLE, Index, Node, constant
 from nlpfilter.native.movement import claimed, overwritten, window
 from nlpfilter.native.shapes import Position, Shape, axes_of, cover, is_small, place_of, row_major
@@ -31,7 +31,7 @@ def dynamic_update(shape: Shape, source: Array, update: Array, *starts: Array) -
 
 def _corner(source: Array, shape: Shape, starts: Sequence[Array]) -> Position:
     spans = zip(starts, source.shape, shape, strict=True)
-    return tuple(source.block.clamped(*cells(at), whole - part + 1) for at, whole, part in spans)
+    return tuple(source.block.clamped(at.at(()), whole - part + 1) for at, whole, part in spans)
 
 
 def _locator(

@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 
 from nlpfilter.native.graph import FLAG, WHOLE, Node
 from nlpfilter.native.instructions import TYPES, Code, in_memory, literal, neutral, type_of
-from nlpfilter.native.nests import Nest, is_shuffled, place_of, stride
+from nlpfilter.native.nests import NO_LANE, Nest, is_shuffled, place_of, stride
 
 
 class Writer:
     """Writes nodes. Within a nest, those that depend on its `lane` axis become vectors."""
 
     def __init__(
-        self, code: Code, outside: Callable[[Node], str], lane: Node | None = None, width: int = 1
+        self, code: Code, outside: Callable[[Node], str], lane: Node = NO_LANE, width: int = 1
     ) -> None:
         self._code, self._outside, self._lane, self._width = code, outside, lane, width
         self._names: dict[Node, str] = {}
@@ -78,7 +78,8 @@ class Writer:
 
     def _address(self, node: Node, skipped: Sequence[Node] = ()) -> str:
         """Of the first lane."""
-        place, key, kind = place_of(node), (node.args[0].root,), TYPES[in_memory(node.dtype)]
+        place, kind = place_of(node), TYPES[in_memory(node.dtype)]
+        key: tuple[object, ...] = (node.args[0].root,)
         address = self._outside(node.args[0])
         for term, step in sorted(place.terms, key=lambda pair: len(pair[0].axes)):
             if term not in skipped:

@@ -1,4 +1,4 @@
-"""From LLVM's text to machine code in this process, by way of JAX's cache folder if there is one."""
+"""From LLVM's text to machine code in this process, by way of JAX's cache folder."""
 
 import contextlib
 import hashlib
@@ -20,7 +20,7 @@ def load(text: str) -> llvm.ExecutionEngine:
     triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
     features = llvm.get_host_cpu_features().flatten()
     machine = llvm.Target.from_triple(triple).create_target_machine(
-        cpu=cpu, features=features, opt=int(os.environ.get("OPT", 1)), jit=True
+        cpu=cpu, features=features, opt=1, jit=True
     )
     key = repr((_FORMAT, llvm.llvm_version_info, triple, cpu, features, text))
     path = _cache_path(key)
@@ -47,8 +47,9 @@ def _compile(text: str, machine: llvm.TargetMachine) -> bytes:
 
 
 def _cache_path(key: str) -> Path | None:
-    folder = jax.config.jax_compilation_cache_dir
-    if not (folder and jax.config.jax_enable_compilation_cache) or "://" in str(folder):
+    settings = jax.config.values
+    folder = settings["jax_compilation_cache_dir"]
+    if not (folder and settings["jax_enable_compilation_cache"]) or "://" in str(folder):
         return None
     return Path(folder) / f"nlpfilter-{hashlib.sha256(key.encode()).hexdigest()}"
 

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from nlpfilter.native.graph import ORIGIN, Block, Index, Node, in_order
+from nlpfilter.native.graph import ORIGIN, WHOLE, Block, Index, Node, in_order
 from nlpfilter.native.instructions import FROM_LIBRARY
 
 WIDTH = 8
 """The same on every machine, so that sums are too. LLVM splits a vector that is too wide."""
 WIDEST_SHUFFLED = 4
 """Up to this stride, loading all the entries and picking some beats loading one by one."""
+NO_LANE = Node("axis", WHOLE, data=1)
 _WIDEST_ACCUMULATOR = 32
 _COSTS = {"div": 4.0, "sqrt": 6.0, "load": 1.0} | dict.fromkeys(FROM_LIBRARY, 20.0)
 _WORTH_KEEPING = 5.0
@@ -26,7 +27,7 @@ class Nest(NamedTuple):
     outer: tuple[Node, ...]
     inner: tuple[Node, ...]
     """The axes of the folds that each turn of the outer loops takes."""
-    lane: Node | None
+    lane: Node
     width: int
 
 
@@ -62,7 +63,7 @@ def make_nest(tasks: list[Node], reloads: dict[Node, Node]) -> Nest:
     nodes = in_order(varying(tasks, reloads)[0])
     accesses = [reloads.get(node, node) for node in (*nodes, *tasks)]
     accesses = [node for node in accesses if node.op in ("load", "store")]
-    lane, width = None, 1
+    lane, width = NO_LANE, 1
     if not any(task.op == "store" and task.data[1] for task in tasks):
         widths = {axis: min(axis.data, WIDTH) for axis in (*in_order(axes), *inner)}
         if inner:
@@ -128,7 +129,7 @@ class Keeper:
 
     def reloads(self, tasks: list[Node]) -> dict[Node, Node]:
         """Call it for each nest in turn. It adds stores to the earlier lists of tasks."""
-        axes, inner, apart = loops_of(tasks[0])
+        axes, _, apart = loops_of(tasks[0])
         found, seen = {}, set()
         waiting = [arg for task in tasks for arg in task.args]
         while waiting:

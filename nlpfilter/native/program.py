@@ -46,7 +46,7 @@ class Program:
         self._tables = [_with_header(table.data.values) for table in module.tables]
         _set_global(engine, "tables", [_address(t) + HEADER_BYTES for t in self._tables])
         _set_global(engine, "host", [ctypes.cast(self._host.entry, _ADDRESS).value])
-        self._alone = self._layout(None, [False] * len(self._arguments))
+        self._alone = self._layout(1, [False] * len(self._arguments))
         self._target, self._lock = "", threading.Lock()
         weakref.finalize(self, _free_memory, engine).atexit = False
 
@@ -72,14 +72,13 @@ class Program:
             shape = batch + kind.shape if batch and mapped[at] else kind.shape
             if array.shape != shape or array.dtype != kind.dtype:
                 raise TypeError(f"argument {at} must be {kind.dtype}{shape}, but is {array!r}")
-        return batch, self._layout(*batch, mapped) if batch else self._alone
+        return batch, self._layout(batch[0], mapped) if batch else self._alone
 
-    def _layout(self, members: int | None, mapped: Sequence[bool]) -> np.ndarray:
+    def _layout(self, members: int, mapped: Sequence[bool]) -> np.ndarray:
         pairs = zip(self._arguments, mapped, strict=True)
         strides = [
             is_mapped * math.prod(shape) * dtype.itemsize for (shape, dtype), is_mapped in pairs
         ]
-        members = 1 if members is None else members
         return np.array([members, min(members, _cores()), *strides], np.int64)
 
     def _registered(self) -> str:
@@ -120,7 +119,7 @@ def _call_back(callback: Callback, addresses: Any) -> None:
 
     def view(kind: Kind) -> np.ndarray:
         size = math.prod(kind.shape) * kind.dtype.itemsize
-        memory = (ctypes.c_char * size).from_address(addresses[next(places)]) if size else None
+        memory: Any = (ctypes.c_char * size).from_address(addresses[next(places)]) if size else None
         return np.ndarray(kind.shape, kind.dtype, memory)
 
     results = callback.function(*map(view, callback.arguments))
@@ -145,7 +144,7 @@ def _addresses(arrays: Sequence[np.ndarray]) -> Any:
     return (_ADDRESS * len(arrays))(*map(_address, arrays))
 
 
-def _set_global(engine: Any, name: str, addresses: Sequence[int | None]) -> None:
+def _set_global(engine: Any, name: str, addresses: list[Any]) -> None:
     (_ADDRESS * len(addresses)).from_address(engine.get_global_value_address(name))[:] = addresses
 
 

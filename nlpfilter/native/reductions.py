@@ -28,6 +28,8 @@ Term = Callable[[Position, Position], Node]
 
 _ROWS_AT_ONCE = 4
 """The rows of a product share each load from its second factor."""
+_LONGEST_ROW = 8
+"""The sums of many rows this short are written out, since no vector would fit them well."""
 _MOST_MULTIPLICATIONS = 2e8
 """XLA's library, on all cores, is much faster for larger products."""
 
@@ -93,7 +95,12 @@ def _merger(rank: int, axes: Sequence[int]) -> Callable[[Position, Position], Po
 
 def _reduce(op: str, shape: Shape, source: Array, axes: Sequence[int], **_: Any) -> Array:
     merged, span = _merger(len(source.shape), axes), tuple(source.shape[at] for at in axes)
-    return _folded(source, shape, source.dtype, op, span, lambda *both: source.at(merged(*both)))
+    term = lambda outer, inner: source.at(merged(outer, inner))
+    if any(looped(shape)) and tuple(axes) == (len(shape),) and 0 < span[0] <= _LONGEST_ROW:
+        terms = lambda outer: [term(outer, (Index(at),)) for at in range(span[0])]
+        total = lambda outer: reduce(partial(source.block.compute, op), terms(outer))
+        return Computed([source], shape, source.dtype, total)
+    return _folded(source, shape, source.dtype, op, span, term)
 
 
 def _find(op: str, shape: Shape, source: Array, axes: Sequence[int], index_dtype: Any) -> Array:

@@ -104,9 +104,10 @@ def _in_turn(
             heapq.heappush(single, (task.number, task))
 
     def choose() -> list[Node]:
-        if single:
+        due = [task for task in taking if not single or task.number < single[0][0]]
+        alone = [task for task in due if all(readers[root] <= 1 for root in takes[task])]
+        if single and not alone:
             return [heapq.heappop(single)[1]]
-        alone = [task for task in taking if all(readers[root] <= 1 for root in takes[task])]
         if nests and not alone:
             first = min(nests, key=lambda loops: min(task.number for task in nests[loops]))
             return in_order(nests.pop(first))

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from nlpfilter.native import OnHost, Unsupported, control
 from nlpfilter.native.arrays import Array, Stored, Uniform, cells, from_cells
 from nlpfilter.native.control import Function, Kind, kinds_of
 from nlpfilter.native.elementwise import FORMULAS, Choice, each
+from nlpfilter.native.expansions import EXPANSIONS
 from nlpfilter.native.graph import ORIGIN, WHOLE, Block, Node, constant
 from nlpfilter.native.indexing import ACCESSES, dynamic_slice
 from nlpfilter.native.instructions import TYPES
@@ -22,7 +22,14 @@ from nlpfilter.native.reductions import REDUCTIONS, iota
 from nlpfilter.native.shapes import is_small
 
 _RULES = MOVES | ACCESSES | REDUCTIONS
-_IDENTITIES = {"copy", "name", "optimization_barrier", "stop_gradient", "xla_metadata_value"}
+_IDENTITIES = {
+    "copy",
+    "device_put",
+    "name",
+    "optimization_barrier",
+    "stop_gradient",
+    "xla_metadata_value",
+}
 _WRAPPERS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -31,7 +38,6 @@ _WRAPPERS = {
     "custom_vmap_call": "call",
     "remat2": "jaxpr",
 }
-_RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
 _WORTH_SHARING = 100
 """A function of this many operations is compiled once for all its callers."""
 _DEEPEST = 60
@@ -135,19 +141,23 @@ class Translation:
             return given
         if name in CUTS:
             return CUTS[name]([kind.shape for kind in kinds], *given, **params)
-        if name in _RUNNING:
-            running = partial(_accumulate, _RUNNING[name], **params)
-            return self._run(jax.make_jaxpr(running)(eqn.invars[0].aval), block, given)
+        if name in EXPANSIONS:
+            expansion = jax.make_jaxpr(partial(EXPANSIONS[name], **params))
+            return self._run(expansion(*(atom.aval for atom in eqn.invars)), block, given)
         match name:
             case "iota":
                 return [iota(block, *kinds[0], params["dimension"])]
             case "cond":
                 bodies = [partial(self._run, body) for body in params["branches"]]
-                return control.branch(block, *cells(given[0]), bodies, given[1:])
+                return control.branch(block, given[0].at(()), bodies, given[1:])
             case "while":
                 return self._while(block, given, **params)
             case "scan":
                 return self._scan(block, given, kinds, **params)
+            case "custom_linear_solve":
+                lengths = params["const_lengths"]
+                own = given[lengths.matvec + lengths.vecmat :][: lengths.solve]
+                return self._run(params["jaxprs"].solve, block, own + given[sum(lengths) :])
             case "pure_callback" if isinstance(params["callback"].callback_func, OnHost):
                 self.callbacks.append(Callback(params["callback"], kinds_of(given), kinds))
                 return control.call_host(block, len(self.callbacks) - 1, given, kinds)
@@ -267,10 +277,3 @@ def _with_row(stack: Array, values: Array, row: Node) -> Array:
         return stack
     corner = stack.block.clamped(row, stack.shape[0]), *[ORIGIN] * len(values.shape)
     return _tidied(overwritten(stack, reshape(values, (1, *values.shape)), corner))
-
-
-def _accumulate(op: Callable[..., Any], values: Any, axis: int, reverse: bool) -> Any:
-    values = jax.numpy.moveaxis(values, axis, 0)[:: -1 if reverse else 1]
-    _, later = lax.scan(lambda total, value: (op(total, value),) * 2, values[0], values[1:])
-    totals = lax.concatenate([values[:1], later], 0)[:: -1 if reverse else 1]
-    return jax.numpy.moveaxis(totals, 0, axis)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array, Scalar
+from nlpfilter.model.derivatives.ahead import known_ahead
 from nlpfilter.model.derivatives.compiler import HASTY, THOROUGH
 from nlpfilter.model.derivatives.equations import largest_array
 from nlpfilter.model.derivatives.parts import Anatomy, Parts
@@ -44,8 +45,12 @@ def traced_functions(
 
         return partial(run, program.arrays, data, arrays)
 
-    stages: list[Any] = [_values, scheme.constants, scheme.gradients, scheme.curvature]
-    return _functions(jnp, Kernels(*map(kernel, stages)), anatomy, scheme, x)
+    def constants(x: Array, data: Any) -> tuple[Array, Array]:
+        return scheme.constants(Parts(anatomy, program.arrays, data), arrays, x)
+
+    kept = lambda x: known_ahead(constants, x, data)
+    kernels = Kernels(kernel(_values), kept, kernel(scheme.gradients), kernel(scheme.curvature))
+    return _functions(jnp, kernels, anatomy, scheme, x)
 
 
 class EagerEvaluator:
