@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.linalg.kernel import INDEX, at, kernel, loop, put
@@ -152,10 +153,15 @@ def _transpose_times(left: Array, right: Array) -> Array:
 @kernel
 def _forward(vector: Array, tiles: Array, steps: Array) -> Array:
     def by_scalars(turn: Scalar, vector: Array) -> Array:
-        row, *columns = at(steps, turn)
-        for column, quotient in zip(columns, at(tiles, turn), strict=True):
-            vector = put(vector, column, at(vector, column) - quotient * at(vector, row))
-        return vector
+        step = at(steps, turn)
+        known = at(vector, step[0])
+
+        # Written out, these updates would each make XLA copy the vector.
+        def subtract(vector: Array, entry: tuple[Scalar, Scalar]) -> tuple[Array, None]:
+            column, quotient = entry
+            return put(vector, column, at(vector, column) - quotient * known), None
+
+        return lax.scan(subtract, vector, (step[1:], at(tiles, turn)))[0]
 
     def by_tiles(turn: Scalar, vector: Array) -> Array:
         for row, column, tile in at(steps, turn):

@@ -40,6 +40,8 @@ _WRAPPERS = {
 }
 _WORTH_SHARING = 100
 """A function of this many operations is compiled once for all its callers."""
+_MOST_UNROLLED, _TINY = 8, 20
+"""A scan of so few turns, and so few operations, is written out."""
 _DEEPEST = 60
 """Asking a lazy array for an entry recurses through its sources."""
 
@@ -222,7 +224,11 @@ class Translation:
         blanks = [_blank(block, kind) for kind in kinds[carried:]]
         state = [*given[shared : shared + carried], *blanks, Uniform(block, (), whole(0))]
         fixed = given[:shared] + given[shared + carried :]
-        return control.repeat(block, goes_on, step, fixed, state)[:-1]
+        if length > _MOST_UNROLLED or self._lengths.get(params["jaxpr"].jaxpr, np.inf) > _TINY:
+            return control.repeat(block, goes_on, step, fixed, state)[:-1]
+        for _ in range(length):
+            state = step(block, fixed, state)
+        return state[:-1]
 
 
 def _kind(aval: Any) -> Kind:
