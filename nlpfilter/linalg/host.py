@@ -53,21 +53,22 @@ class HostPivoting:
 
     def factor(self, values: Array, rhs: Array) -> Factorization:
         results = _COUNT, _COUNT, jax.ShapeDtypeStruct((), np.bool_), self._vector
-        effort, negative, singular, solution = call_host(self._factor, results, values, rhs)
+        effort, negative, singular, solution = call_host(self.factor_on_host, results, values, rhs)
         factor = HostFactor(values, effort)
         path = np.int64(Path.PIVOTING)
         return Factorization(factor, negative.astype(np.int64), singular, solution, path)
 
     def solve(self, factor: HostFactor, rhs: Array) -> Array:
-        return call_host(self._solve, self._vector, *factor, rhs)
+        return call_host(self.solve_on_host, self._vector, *factor, rhs)
 
-    def _factor(self, values: np.ndarray, rhs: np.ndarray) -> tuple[Any, ...]:
+    def factor_on_host(self, values: np.ndarray, rhs: np.ndarray) -> tuple[Any, ...]:
+        """The effort, the negative eigenvalues, whether it is singular, and the solution."""
         with self._worker_for(values) as worker:
             result = worker.run(self._pivoting.factor, worker.latest, rhs)
         effort = np.int32(result.factor.effort)
         return effort, np.int32(result.negative), result.singular, result.solution
 
-    def _solve(self, values: np.ndarray, effort: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    def solve_on_host(self, values: np.ndarray, effort: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         with self._worker_for(values) as worker:
             assert worker.latest is not None
             return worker.run(self._pivoting.solve, PivotedFactor(worker.latest, int(effort)), rhs)

@@ -1,6 +1,5 @@
 """The node blocks as a sparse matrix: for its patterns, and for a factorization with pivoting."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +15,6 @@ class Entries:
 
     def __init__(self, layout: StageLayout) -> None:
         self._layout = layout
-        # The pivoting solver's state must live and die on one thread, and XLA's come and go.
-        self._thread = ThreadPoolExecutor(1, "nlpfilter-pivoting")
 
     @cached_property
     def hessian(self) -> tuple[Pattern, np.ndarray]:
@@ -51,17 +48,16 @@ class Entries:
         rows, columns = np.hstack(pairs)
         return _sorted(rows, columns, (layout.m, layout.n))
 
-    def pivot(self, matrix: Kkt, rhs: Any) -> tuple[np.int64, np.bool_, np.ndarray]:
-        """The negative eigenvalues, whether the matrix is singular, and the solution."""
-        from nlpfilter.linalg.selection import sparse_solver
+    def factor(self, matrix: Kkt, rhs: np.ndarray) -> tuple[Any, ...]:
+        return self._analysis.host_pivoting.factor_on_host(self._values(matrix), rhs)
 
-        hessian, diagonal, jacobian, row_diagonal = matrix
-        sparse = Kkt(
-            hessian.take(self.hessian[1]), diagonal, jacobian[self.jacobian[1]], row_diagonal
-        )
-        solver = sparse_solver(EAGER, self._analysis, "pivoting")[1]
-        found = self._thread.submit(solver.factor, sparse, rhs).result()
-        return np.int64(found.negative), np.bool_(found.singular), found.solution
+    def solve(self, matrix: Kkt, effort: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        return self._analysis.host_pivoting.solve_on_host(self._values(matrix), effort, rhs)
+
+    def _values(self, matrix: Kkt) -> np.ndarray:
+        hessian, jacobian = matrix.hessian.take(self.hessian[1]), matrix.jacobian[self.jacobian[1]]
+        sparse = matrix._replace(hessian=hessian, jacobian=jacobian)
+        return self._analysis.assembly.values(EAGER, sparse)
 
     @cached_property
     def _analysis(self) -> Any:

@@ -17,8 +17,11 @@ from nlpfilter.linalg.interface import Kkt
 from nlpfilter.stages import riccati
 from nlpfilter.stages.layout import Parts, StageLayout, each_times, joined
 
-_LEAST_GIVE = 1e-10
-"""The least diagonal of a condensed row, over the diagonal that its own node would give it."""
+LEAST_GIVES = np.array([1e-10, 1e-7])
+"""The least diagonal of a condensed row, over the diagonal that its own node would give it.
+
+The first errs less. The second loses less to round-off, where many inequalities are active.
+"""
 _NO_ROW = 1e40
 """The diagonal of the rows that stand in for a missing link."""
 
@@ -46,7 +49,7 @@ class Factorizer:
         self._layout, self._may_have_fixed = layout, may_have_fixed
         self._riccati = riccati.Riccati(layout)
 
-    def factor(self, matrix: Kkt, convexify: bool) -> Factors:
+    def factor(self, matrix: Kkt, convexify: bool, least_give: Scalar = LEAST_GIVES[0]) -> Factors:
         layout = self._layout
         parts = layout.split_jacobian(matrix.jacobian)
         give = layout.split_rows(matrix.row_diagonal, _NO_ROW)
@@ -60,7 +63,7 @@ class Factorizer:
             (0, parts.running, give.running),
             (layout.tree.inner, parts.terminal, give.terminal),
         ):
-            weights.append(_weights(slopes, compliance[first : first + len(own)], own))
+            weights.append(_weights(slopes, least_give * compliance[first : first + len(own)], own))
             if own.size:
                 condensed = jnp.einsum("nki,nkj->nij", slopes, weights[-1][..., None] * slopes)
                 hessian += layout.padded(condensed, first)
@@ -71,7 +74,7 @@ class Factorizer:
         loose, grip = own_slope == 0, 1 / give.links
         if self._may_have_fixed:
             before = jnp.pad(layout.tree.at_parents(compliance), ((1, 0), (0, 1)))
-            grip = _weights(parts.links, before, give.links)
+            grip = _weights(parts.links, least_give * before, give.links)
         scales = 1 / jnp.where(loose, 1.0, own_slope)
         links = riccati.Links(
             parts.links, scales, jnp.where(loose, _NO_ROW, give.links * scales**2)
@@ -129,5 +132,5 @@ class Factorizer:
 
 
 def _weights(slopes: Array, compliance: Array, give: Array) -> Array:
-    least = _LEAST_GIVE * each_times(slopes**2, compliance)
+    least = each_times(slopes**2, compliance)
     return 1 / jnp.maximum(jnp.maximum(give, least), 1e-100)

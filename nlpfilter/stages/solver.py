@@ -23,7 +23,7 @@ from nlpfilter.linalg.refinement import (
     solve_and_judge,
 )
 from nlpfilter.stages.entries import Entries
-from nlpfilter.stages.factorization import Factorizer, Factors
+from nlpfilter.stages.factorization import LEAST_GIVES, Factorizer, Factors
 from nlpfilter.stages.layout import StageLayout
 from nlpfilter.stages.product import times_with_terms
 
@@ -91,46 +91,47 @@ class _GuardedFactor(NamedTuple):
     factors: Factors
     scales: Array
     pivoted: Flag
+    effort: Scalar
 
 
 class _GuardedSolver(_Solver):
     """Other rows make the factors inexact. They are probed, and pivoting stands in if they fail."""
 
     def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:
-        factors = self._factors(matrix)
-        wanted = factors.negative == self._layout.m
-        scales = row_scales(lambda vector: self._product(factors.matrix, vector)[1], len(rhs))
-        solution, believed = solve_and_judge(TRACED, self._system(factors, scales), rhs, wanted)
-        negative, singular, solution = lax.cond(
-            believed,
-            lambda: (factors.negative, ~believed, solution),
-            lambda: self._pivot(factors.matrix, rhs),
-        )
-        factor, path = (
-            _GuardedFactor(factors, scales, ~believed),
-            jnp.where(believed, _STAGES, _PIVOTING),
-        )
-        return Factorization(factor, negative, singular, solution, path)
+        def attempt(tried: Scalar) -> tuple[Scalar, tuple[Factors, Array, Array, Flag], Flag]:
+            factors = self._factors(matrix, jnp.asarray(LEAST_GIVES)[tried])
+            wanted = factors.negative == self._layout.m
+            scales = row_scales(lambda vector: self._product(factors.matrix, vector)[1], len(rhs))
+            solution, believed = solve_and_judge(TRACED, self._system(factors, scales), rhs, wanted)
+            done = believed | (tried + 1 == len(LEAST_GIVES))
+            return tried + 1, (factors, scales, solution, believed), done
 
-    def _factors(self, matrix: Kkt) -> Factors:
-        factor = self._factorizer.factor
+        factors, scales, solution, believed = TRACED.retry(attempt, 0)[1]
+        kept = np.int32(0), factors.negative.astype(np.int32), ~believed, solution
+        effort, negative, singular, solution = lax.cond(
+            believed,
+            lambda: kept,
+            lambda: call_host(self._entries.factor, kept, factors.matrix, rhs),
+        )
+        factor = _GuardedFactor(factors, scales, ~believed, effort)
+        path = jnp.where(believed, _STAGES, _PIVOTING)
+        return Factorization(factor, negative.astype(np.int64), singular, solution, path)
+
+    def _factors(self, matrix: Kkt, least_give: Scalar) -> Factors:
+        factor = partial(self._factorizer.factor, matrix, least_give=least_give)
         if not (self._convexify and self._layout.coupling_rows):
-            return factor(matrix, self._convexify)
+            return factor(self._convexify)
         # Coupling rows can make up for a node that is not convex; then nothing needs a shift.
-        exact = factor(matrix, False)
+        exact = factor(False)
         is_right = exact.regular & (exact.negative == self._layout.m)
-        return lax.cond(is_right, lambda: exact, lambda: factor(matrix, True))
+        return lax.cond(is_right, lambda: exact, lambda: factor(True))
 
     def _solve(self, factor: _GuardedFactor, rhs: Array) -> Array:
         return lax.cond(
             factor.pivoted,
-            lambda: self._pivot(factor.factors.matrix, rhs)[2],
+            lambda: call_host(self._entries.solve, rhs, factor.factors.matrix, factor.effort, rhs),
             lambda: refine(TRACED, self._system(factor.factors, factor.scales), rhs).solution,
         )
-
-    def _pivot(self, matrix: Kkt, rhs: Array) -> tuple[Array, Array, Array]:
-        shapes = np.int64(0), np.False_, jax.ShapeDtypeStruct(rhs.shape, np.float64)
-        return call_host(self._entries.pivot, shapes, matrix, rhs)
 
     @cached_property
     def _entries(self) -> Entries:
