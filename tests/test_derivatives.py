@@ -395,3 +395,16 @@ def test_an_infinite_slope_spares_other_variables_and_functions():
 def test_faults_are_placed(objective, rows, expected):
     problem = nf.Problem(objective, [1.0, 0.0, 2.0], constraints=[nf.eq(jnp.sum), nf.eq(rows)])
     assert problem._source.find_fault(Options(), problem.x0, ()) == expected
+
+
+@pytest.mark.parametrize("finish", [jnp.asarray, lambda u: jnp.fft.ifft(jnp.fft.fft(u)).real])
+def test_a_model_written_as_a_python_loop_is_solved(finish):
+    def cost(u):
+        u, position, total = finish(u), 0.0, 0.0
+        for k in range(len(u)):
+            position = position + u[k]
+            total = total + (position - k**2) ** 2
+        return total
+
+    result = nf.solve(cost, np.zeros(20))
+    np.testing.assert_allclose(result.x, np.diff(np.arange(20) ** 2, prepend=0), atol=1e-7)

@@ -1,6 +1,5 @@
 """The compiler to native code, against JAX itself."""
 
-import math
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -89,11 +88,16 @@ def test_integers_wrap_shift_and_divide_by_zero_as_in_xla(dtype):
     assert_as_in_jax(lambda a, b: [operation(a, b) for operation in operations], *pairs)
 
 
-def test_the_logarithm_is_right_to_the_last_place():
-    x = np.concatenate([np.exp(RANDOM.uniform(-744, 709, 9000)), RANDOM.uniform(0.5, 2, 9000)])
-    x = np.concatenate([x, 1 + 1e-9 * RANDOM.normal(size=99), [1, 5e-324]])
-    expected = np.array([math.log(value) for value in x])
-    assert (abs(native(jnp.log, x)[0] - expected) <= np.spacing(abs(expected))).all()
+@pytest.mark.parametrize("name", ["log", "log1p", "exp", "expm1", "tanh"])
+def test_a_series_is_right_to_the_last_places(name):
+    sizes = np.concatenate([np.exp(RANDOM.uniform(-744, 709, 5000)), RANDOM.uniform(0, 3, 9000)])
+    sizes = np.concatenate([sizes, RANDOM.uniform(0, 750, 5000), [0, 1, 5e-324, 709.7, np.inf]])
+    x = np.concatenate([sizes, -sizes, 1 + 1e-9 * RANDOM.normal(size=99), [np.nan]])
+    (found,) = native(getattr(jnp, name), x)
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(x)
+        close = abs(found - expected) <= 4 * np.spacing(abs(expected))
+    np.testing.assert_array_equal(found[~close], expected[~close])
 
 
 @pytest.mark.parametrize("length", [3, 7, 8, 13, 50])

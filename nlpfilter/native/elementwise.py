@@ -1,5 +1,6 @@
 """JAX's operations on each entry."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,12 +12,15 @@ from nlpfilter.native import Unsupported
 from nlpfilter.native.arrays import Array, Computed, Stored, Uniform
 from nlpfilter.native.graph import COMPARISONS, FLAG, REAL, Block, Node, constant
 from nlpfilter.native.instructions import ARITHMETIC, FROM_LIBRARY
-from nlpfilter.native.logarithm import logarithm
 from nlpfilter.native.movement import broadcast
+from nlpfilter.native.series import as_series
 from nlpfilter.native.shapes import Position, Shape
 
 Formula = Callable[..., Node]
 """(block, *operands, **JAX's parameters) -> the result"""
+
+_WORTH_A_SERIES = 8
+"""For fewer entries than this, a call takes less code and no more time."""
 
 
 def _direct(op: str, block: Block, *operands: Node, **_: Any) -> Node:
@@ -24,12 +28,10 @@ def _direct(op: str, block: Block, *operands: Node, **_: Any) -> Node:
 
 
 def _from_library(name: str, block: Block, *operands: Node, **_: Any) -> Node:
-    result = block.compute(name, *(block.convert(operand, REAL) for operand in operands))
+    is_long = math.prod(axis.data for axis in operands[0].axes) >= _WORTH_A_SERIES
+    function = (is_long and as_series(name, block)) or partial(block.compute, name)
+    result = function(*(block.convert(operand, REAL) for operand in operands))
     return block.convert(result, operands[0].dtype)
-
-
-def _logarithm(block: Block, x: Node, **_: Any) -> Node:
-    return logarithm(block, x) if x.axes and x.dtype == REAL else _from_library("log", block, x)
 
 
 def _reciprocal(block: Block, x: Node) -> Node:
@@ -105,7 +107,6 @@ FORMULAS: dict[str, Formula] = {
     "convert_element_type": lambda b, x, new_dtype, **_: b.convert(x, np.dtype(new_dtype)),
     "integer_pow": _integer_power,
     "is_finite": lambda b, x: b.compute("lt", b.compute("abs", x), constant(np.inf, x.dtype)),
-    "log": _logarithm,
     "logistic": _logistic,
     "pow": _power,
     "round": _round,

@@ -1,5 +1,6 @@
 """What every program runs on, in LLVM's text: its memory, its threads, and its door for XLA."""
 
+import mmap
 from string import Template
 
 HEADER_BYTES = 64
@@ -10,8 +11,9 @@ SLACK_BYTES = 32
 # A pool serves one thread, and keeps a list of free buffers for each size. A failure leaves by
 # longjmp, with a message, and the whole pool is freed.
 _MEMORY = """
-%Pool = type { [64 x i64], ptr, ptr, i64, [$sizes x ptr] }  ; exit, message, blocks, their count
-%Header = type { i64, ptr, ptr, [5 x i64] }                 ; owners, its list, the next in it
+%Room = type { ptr, i64, i64 }  ; where the latest chunk is free, how much of it, all chunks' bytes
+%Pool = type { [64 x i64], ptr, ptr, %Room, [$sizes x ptr] }  ; exit, message, chunks, room, lists
+%Header = type { i64, ptr, ptr, [5 x i64] }  ; owners, its list, the next in it
 
 @tables = global [$tables x ptr] zeroinitializer
 @host = global ptr null
@@ -19,7 +21,8 @@ _MEMORY = """
 @nothing = internal global %Header { i64 -1, ptr null, ptr null, [5 x i64] zeroinitializer }
 @no_memory = constant [14 x i8] c"out of memory\\00"
 
-declare ptr @malloc(i64)
+declare i32 @posix_memalign(ptr, i64, i64)
+declare i32 @madvise(ptr, i64, i32)
 declare ptr @calloc(i64, i64)
 declare void @free(ptr)
 declare i32 @_setjmp(ptr) returns_twice
@@ -50,38 +53,64 @@ grow:
   ret ptr %new
 }
 
-; Large blocks all start alike within a page. Skewed, they do not compete for one set of the cache.
+; A buffer is cut from the latest chunk. Each chunk is as large as all before it, up to 64 MB.
 define internal ptr @grow(ptr %pool, ptr %list, i64 %bytes) cold nounwind {
-  %counter = getelementptr %Pool, ptr %pool, i64 0, i32 3
-  %count = load i64, ptr %counter
-  %more = add i64 %count, 320
-  store i64 %more, ptr %counter
-  %large = icmp ugt i64 %bytes, 65535
-  %mask = select i1 %large, i64 4032, i64 0
-  %skew = and i64 %count, %mask
-  %front = add i64 %skew, 192
-  %total = add i64 %bytes, %front
-  %block = call ptr @malloc(i64 %total)
-  %refused = icmp eq ptr %block, null
+start:
+  %needed = add i64 %bytes, 128
+  %place = getelementptr %Pool, ptr %pool, i64 0, i32 3
+  %room = load %Room, ptr %place
+  %cursor = extractvalue %Room %room, 0
+  %left = extractvalue %Room %room, 1
+  %before = extractvalue %Room %room, 2
+  %fits = icmp ule i64 %needed, %left
+  br i1 %fits, label %cut, label %extend
+extend:
+  %least = add i64 %needed, 65536
+  %modest = icmp ult i64 %before, 67108864
+  %usual = select i1 %modest, i64 %before, i64 67108864
+  %size = add i64 %least, %usual
+  %chunk = call ptr @new_chunk(ptr %pool, i64 %size)
+  %first = getelementptr i8, ptr %chunk, i64 64
+  %all = sub i64 %size, 64
+  %after = add i64 %before, %size
+  br label %cut
+cut:
+  %header = phi ptr [%cursor, %start], [%first, %extend]
+  %free = phi i64 [%left, %start], [%all, %extend]
+  %total = phi i64 [%before, %start], [%after, %extend]
+  %end = getelementptr i8, ptr %header, i64 %needed
+  %rest = sub i64 %free, %needed
+  %with_cursor = insertvalue %Room poison, ptr %end, 0
+  %with_left = insertvalue %Room %with_cursor, i64 %rest, 1
+  %now = insertvalue %Room %with_left, i64 %total, 2
+  store %Room %now, ptr %place
+  store i64 1, ptr %header
+  %home = getelementptr %Header, ptr %header, i64 0, i32 1
+  store ptr %list, ptr %home
+  %buffer = getelementptr %Header, ptr %header, i64 1
+  ret ptr %buffer
+}
+
+; A large chunk asks for huge pages, as NumPy does.
+define internal ptr @new_chunk(ptr %pool, i64 %size) cold nounwind {
+  %place = alloca ptr
+  %large = icmp uge i64 %size, 4194304
+  %alignment = select i1 %large, i64 2097152, i64 64
+  %error = call i32 @posix_memalign(ptr %place, i64 %alignment, i64 %size)
+  %refused = icmp ne i32 %error, 0
   br i1 %refused, label %fail, label %link
 fail:
   call void @fail(ptr %pool, ptr @no_memory)
   unreachable
 link:
-  %blocks = getelementptr %Pool, ptr %pool, i64 0, i32 2
-  %others = load ptr, ptr %blocks
-  store ptr %others, ptr %block
-  store ptr %block, ptr %blocks
-  %start = ptrtoint ptr %block to i64
-  %skewed = add i64 %start, %skew
-  %beyond = add i64 %skewed, 136
-  %aligned = and i64 %beyond, -64
-  %buffer = inttoptr i64 %aligned to ptr
-  %owners = getelementptr %Header, ptr %buffer, i64 -1
-  store i64 1, ptr %owners
-  %home = getelementptr %Header, ptr %buffer, i64 -1, i32 1
-  store ptr %list, ptr %home
-  ret ptr %buffer
+  %chunk = load ptr, ptr %place
+  %advised = select i1 %large, i64 %size, i64 0
+  call i32 @madvise(ptr %chunk, i64 %advised, i32 $advice)
+  %chunks = getelementptr %Pool, ptr %pool, i64 0, i32 2
+  %others = load ptr, ptr %chunks
+  store ptr %others, ptr %chunk
+  store ptr %chunk, ptr %chunks
+  ret ptr %chunk
 }
 
 define internal void @retain(ptr %buffer) nounwind {
@@ -143,16 +172,16 @@ define internal ptr @copy(ptr %pool, i64 %kind, i64 %bytes, ptr %buffer) cold no
 define internal void @free_pool(ptr %pool) nounwind {
 start:
   %none = icmp eq ptr %pool, null
-  %blocks = getelementptr %Pool, ptr %pool, i64 0, i32 2
+  %chunks = getelementptr %Pool, ptr %pool, i64 0, i32 2
   br i1 %none, label %done, label %test
 test:
-  %block = load ptr, ptr %blocks
-  %end = icmp eq ptr %block, null
+  %chunk = load ptr, ptr %chunks
+  %end = icmp eq ptr %chunk, null
   br i1 %end, label %done, label %more
 more:
-  %next = load ptr, ptr %block
-  store ptr %next, ptr %blocks
-  call void @free(ptr %block)
+  %next = load ptr, ptr %chunk
+  store ptr %next, ptr %chunks
+  call void @free(ptr %chunk)
   br label %test
 done:
   call void @free(ptr %pool)
@@ -342,4 +371,6 @@ report:
 
 def runtime(sizes: int, tables: int) -> str:
     """For a program with this many sizes of buffer, and this many constant arrays."""
-    return Template(_MEMORY).substitute(sizes=sizes, tables=max(tables, 1)) + _BATCH + _HANDLER
+    advice = getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL)
+    memory = Template(_MEMORY).substitute(sizes=sizes, tables=max(tables, 1), advice=advice)
+    return memory + _BATCH + _HANDLER
