@@ -1,4 +1,4 @@
-"""Check that the installed package is whole, and that it solves a problem."""
+"""Check that the installed package is whole, and that both engines solve a problem."""
 
 from importlib.metadata import files
 from pathlib import Path
@@ -29,3 +29,4 @@ problem = nf.Problem(
 result = nf.solve(problem)
 print(result)
 assert result.success and abs(result.fun - 17.0140173) < 1e-6
+assert abs(nf.compile(problem)().fun - result.fun) < 1e-6

@@ -1,8 +1,9 @@
-"""Fast ways to run small steps inside a traced computation: native loops, and calls to NumPy.
+"""Small steps inside a traced computation: loops over scalars, and calls to NumPy.
 
 XLA's CPU runtime dispatches each operation of a loop on its own, which costs far more than the
 arithmetic on a scalar or a small tile. It compiles a loop as a whole only if the loop touches very
 few bytes, or is inside a call that is marked as such a loop would be. `kernel` sets that mark.
+Our own compiler has no need of it, and looks through it.
 """
 
 from collections.abc import Callable

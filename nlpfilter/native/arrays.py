@@ -22,6 +22,8 @@ Steps = tuple[tuple[int, int], ...]
 
 _MOST_PASSES = 2
 """An array that is asked for more often than this, in different ways, is stored."""
+_DEEPEST = 60
+"""Asking a lazy array for an entry recurses through its sources."""
 
 
 class Array:
@@ -140,6 +142,15 @@ def from_cells(block: Block, shape: Shape, values: Sequence[Node]) -> Array:
 def cells(array: Array) -> list[Node]:
     assert is_small(array.shape)
     return [array.at(position) for position in cover(array.shape)]
+
+
+def tidied(array: Array) -> Array:
+    """A small array as its cells, and a deep one in memory."""
+    if isinstance(array, Uniform):
+        return array
+    if is_small(array.shape):
+        return from_cells(array.block, array.shape, cells(array))
+    return array.stored() if array.depth > _DEEPEST else array
 
 
 class Stored(Array):

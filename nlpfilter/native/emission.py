@@ -17,9 +17,10 @@ from nlpfilter.native.runtime import SLACK_BYTES, runtime
 from nlpfilter.native.schedule import Planner
 
 _LARGEST_ON_STACK, _STACK_BYTES = 256, 2**17
+_NO_BUFFER = "getelementptr (%Header, ptr @nothing, i64 1)"
 
 
-def bytes_of(buffer: Node) -> int:
+def _bytes_of(buffer: Node) -> int:
     return buffer.size * buffer.dtype.itemsize
 
 
@@ -43,7 +44,7 @@ class Module:
 
     def room_for(self, buffer: Node) -> str:
         """The arguments that name a free list, and the size of the buffers in it."""
-        size = -(-bytes_of(buffer) // 64) * 64
+        size = -(-_bytes_of(buffer) // 64) * 64
         return f"ptr %pool, i64 {self._sizes.setdefault(size, len(self._sizes))}, i64 {size}"
 
     def function(self, body: Block) -> str:
@@ -66,9 +67,8 @@ class _Function:
         code, params = self._code, [p for p in main.params if p in self._liveness.live]
 
         def entry(array: str, at: int, kind: str) -> str:
-            return code.value(
-                f"load {kind}, ptr {code.value(f'getelementptr i64, ptr %{array}, i64 {at}')}"
-            )
+            address = code.value(f"getelementptr i64, ptr %{array}, i64 {at}")
+            return code.value(f"load {kind}, ptr {address}")
 
         def place(array: str, at: int, stride: object) -> str:
             offset = code.value(f"mul i64 %member, {stride}")
@@ -76,8 +76,8 @@ class _Function:
 
         for param in params:
             source = place("arguments", param.data, entry("strides", param.data, "i64"))
-            self._names[param] = code.value(f"call ptr @allocate({self._module.room_for(param)})")
-            self._copy(self._names[param], source, bytes_of(param))
+            self._names[param] = self._from_pool(param)
+            self._copy(self._names[param], source, _bytes_of(param))
         sizes = {at: math.prod(shape) * dtype.itemsize for at, (shape, dtype) in enumerate(results)}
         filled = [at for at, size in sizes.items() if size]
         for at, name in zip(filled, self._block(main, params).values(), strict=True):
@@ -150,18 +150,19 @@ class _Function:
         for buffer in buffers:
             if buffer.op != "alloc" or buffer in self._names:
                 continue
-            size = bytes_of(buffer)
+            size = _bytes_of(buffer)
             fits = size <= _LARGEST_ON_STACK and module.stack_bytes < _STACK_BYTES
             if fits and buffer not in self._liveness.escaping:
                 module.stack_bytes += size + SLACK_BYTES
                 self._names[buffer] = name = self._code.fresh()
                 self._entry.append(f"{name} = alloca [{size + SLACK_BYTES} x i8], align 64")
             else:
-                self._names[buffer] = self._code.value(
-                    f"call ptr @allocate({module.room_for(buffer)})"
-                )
+                self._names[buffer] = self._from_pool(buffer)
                 owned.add(buffer)
                 self._unshared.add(buffer)
+
+    def _from_pool(self, buffer: Node) -> str:
+        return self._code.value(f"call ptr @allocate({self._module.room_for(buffer)})")
 
     def _take(self, node: Node, spare: set[Node]) -> str:
         """A value for a new owner. A `spare` buffer just changes hands."""
@@ -240,14 +241,9 @@ class _Function:
         *places, _ = sorted(self._liveness.wanted[body])
         read = {outer.root for outer in self._module.planner.plan(body).outside} & spare
         spare -= read
-        starts = {
-            at: self._take(node.args[at], spare)
-            if at in self._liveness.started[node]
-            else "getelementptr (i8, ptr @nothing, i64 64)"
-            if body.params[at].size
-            else "undef"
-            for at in places
-        }
+        starts = {at: _NO_BUFFER if body.params[at].size else "undef" for at in places}
+        for at in sorted(self._liveness.started[node]):
+            starts[at] = self._take(node.args[at], spare)
         spare |= read
         before, top, after = code.label, code.fresh("turn"), code.fresh("done")
         skip = "" if entered == "true" else f", label %{after}"

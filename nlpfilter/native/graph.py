@@ -88,7 +88,7 @@ def absent(dtype: np.dtype) -> Node:
 @cache
 def axis(extent: int, rank: int) -> Node:
     """A loop's counter. Equal loops share theirs, and so their values; `rank` tells twins apart."""
-    node = Node("axis", WHOLE, data=extent)
+    node = Node("axis", WHOLE, data=int(extent))
     node.axes, node.number = frozenset([node]), -(64 * extent + rank)
     return node
 

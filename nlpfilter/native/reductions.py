@@ -60,11 +60,8 @@ class Folded(Array):
         return self.block.fold(self._op, combined, tuple(taken[outer:]))
 
     def _entry(self, position: Position) -> Node | None:
-        return (
-            None
-            if any(looped(self.shape)) or any(i.terms for i in position)
-            else self.total(position)
-        )
+        in_a_loop = any(looped(self.shape)) or any(index.terms for index in position)
+        return None if in_a_loop else self.total(position)
 
     def _in_bands(self) -> Sequence[Position]:
         loops = [at for at, loop in enumerate(looped(self.shape)) if loop]

@@ -10,15 +10,16 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from nlpfilter.native import OnHost, Unsupported, control
-from nlpfilter.native.arrays import Array, Stored, Uniform, cells, from_cells
+from nlpfilter.native.arrays import Array, Stored, Uniform, tidied
 from nlpfilter.native.control import Function, Kind, kinds_of
 from nlpfilter.native.elementwise import FORMULAS, Choice, each
 from nlpfilter.native.expansions import EXPANSIONS
-from nlpfilter.native.graph import ORIGIN, WHOLE, Block, Node, constant
-from nlpfilter.native.indexing import ACCESSES, dynamic_slice
+from nlpfilter.native.graph import Block, Node, constant
+from nlpfilter.native.indexing import ACCESSES
 from nlpfilter.native.instructions import TYPES
-from nlpfilter.native.movement import CUTS, MOVES, empty, overwritten, reshape
+from nlpfilter.native.movement import CUTS, MOVES, empty
 from nlpfilter.native.reductions import REDUCTIONS, iota
+from nlpfilter.native.scans import Scan
 from nlpfilter.native.shapes import is_small
 
 _RULES = MOVES | ACCESSES | REDUCTIONS
@@ -42,8 +43,6 @@ _WORTH_SHARING = 100
 """A function of this many operations is compiled once for all its callers."""
 _MOST_UNROLLED, _TINY = 8, 20
 """A scan of so few turns, and so few operations, is written out."""
-_DEEPEST = 60
-"""Asking a lazy array for an entry recurses through its sources."""
 
 
 class Table:
@@ -79,7 +78,7 @@ class Translation:
             for at, (kind, size) in enumerate(zip(self.arguments, sizes, strict=True))
         ]
         given = [
-            _tidied(Stored(main, kind.shape, param)) if param.size else empty(main, *kind)
+            tidied(Stored(main, kind.shape, param)) if param.size else empty(main, *kind)
             for kind, param in zip(self.arguments, main.params, strict=True)
         ]
         main.results = [array.buffer() for array in self._run(closed, main, given) if array.size]
@@ -104,7 +103,7 @@ class Translation:
 
         for eqn in jaxpr.eqns:
             results = self._apply(eqn, block, [read(atom) for atom in eqn.invars])
-            known.update(zip(eqn.outvars, map(_tidied, results), strict=True))
+            known.update(zip(eqn.outvars, map(tidied, results), strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
     def _constant(self, block: Block, value: Any, aval: Any) -> Array:
@@ -120,7 +119,7 @@ class Translation:
                 array = Uniform(block, shape, constant(values[0], dtype))
             else:
                 table = Node("table", dtype, data=Table(values), size=values.size)
-                array = _tidied(Stored(block, shape, table))
+                array = tidied(Stored(block, shape, table))
             self._constants[id(value)] = value, array
         return self._constants[id(value)][1].moved(block)
 
@@ -206,29 +205,11 @@ class Translation:
     def _scan(
         self, block: Block, given: list[Array], kinds: list[Kind], **params: Any
     ) -> list[Array]:
-        shared, carried, length = params["num_consts"], params["num_carry"], params["length"]
-        whole = partial(constant, dtype=WHOLE)
-
-        def goes_on(block: Block, fixed: list[Array], state: list[Array]) -> Node:
-            return block.compute("lt", state[-1].at(()), whole(length))
-
-        def step(block: Block, fixed: list[Array], state: list[Array]) -> list[Array]:
-            count = state[-1].at(())
-            row = block.compute("sub", whole(length - 1), count) if params["reverse"] else count
-            rows = [_row(array, row) for array in fixed[shared:]]
-            results = self._run(params["jaxpr"], block, fixed[:shared] + state[:carried] + rows)
-            stacks = zip(state[carried:-1], results[carried:], strict=True)
-            following = Uniform(block, (), block.compute("add", count, whole(1)))
-            return [*results[:carried], *(_with_row(*pair, row) for pair in stacks), following]
-
-        blanks = [_blank(block, kind) for kind in kinds[carried:]]
-        state = [*given[shared : shared + carried], *blanks, Uniform(block, (), whole(0))]
-        fixed = given[:shared] + given[shared + carried :]
-        if length > _MOST_UNROLLED or self._lengths.get(params["jaxpr"].jaxpr, np.inf) > _TINY:
-            return control.repeat(block, goes_on, step, fixed, state)[:-1]
-        for _ in range(length):
-            state = step(block, fixed, state)
-        return state[:-1]
+        body, length = params["jaxpr"], params["length"]
+        shared, stacked = params["num_consts"], params["num_consts"] + params["num_carry"]
+        scan = Scan(partial(self._run, body), length, params["reverse"], kinds[stacked - shared :])
+        unrolled = length <= _MOST_UNROLLED and self._lengths.get(body.jaxpr, np.inf) <= _TINY
+        return scan.run(block, given[:shared], given[shared:stacked], given[stacked:], unrolled)
 
 
 def _kind(aval: Any) -> Kind:
@@ -239,14 +220,6 @@ def _kind(aval: Any) -> Kind:
 
 def _kinds(atoms: Sequence[Any]) -> list[Kind]:
     return [_kind(atom.aval) for atom in atoms]
-
-
-def _tidied(array: Array) -> Array:
-    if isinstance(array, Uniform):
-        return array
-    if is_small(array.shape):
-        return from_cells(array.block, array.shape, cells(array))
-    return array.stored() if array.depth > _DEEPEST else array
 
 
 def _choice(which: Array, *cases: Array) -> Array | None:
@@ -261,25 +234,3 @@ def _choice(which: Array, *cases: Array) -> Array | None:
 def _table_of(array: Array) -> Node | None:
     is_table = isinstance(array, Stored) and array.memory.op == "table" and array.is_whole
     return array.buffer() if is_table else None
-
-
-def _blank(block: Block, kind: Kind) -> Array:
-    if is_small(kind.shape):
-        return empty(block, *kind)
-    size = int(np.prod(kind.shape))
-    return Stored(block, kind.shape, block.node("alloc", kind.dtype, size=size))
-
-
-def _row(stack: Array, row: Node) -> Array:
-    block, shape = stack.block, stack.shape[1:]
-    if 0 in shape:
-        return empty(block, shape, stack.dtype)
-    starts = [Uniform(block, (), at) for at in (row, *[constant(0, WHOLE)] * len(shape))]
-    return _tidied(reshape(dynamic_slice((1, *shape), stack, *starts), shape))
-
-
-def _with_row(stack: Array, values: Array, row: Node) -> Array:
-    if not stack.size:
-        return stack
-    corner = stack.block.clamped(row, stack.shape[0]), *[ORIGIN] * len(values.shape)
-    return _tidied(overwritten(stack, reshape(values, (1, *values.shape)), corner))

@@ -18,8 +18,9 @@ class Eager:
 
     def __init__(self, case: Case) -> None:
         self.case = case
-        # Start JAX's backend and import the sparse libraries, as the peers load theirs.
+        # Start JAX's backend and import the sparse libraries and LLVM, as the peers load theirs.
         nf.solve(lambda x: x @ x, [1.0, 2.0], lower=0.5, linear_solver="sparse")
+        importlib.import_module("nlpfilter.native.program")
 
     def set_up(self) -> None:
         self.problem = problems.load(self.case.model + self.suffix, **self.case.sizes)

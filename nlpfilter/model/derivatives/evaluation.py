@@ -26,7 +26,7 @@ _LONG = 100
 
 
 class Kernels(NamedTuple):
-    """The evaluations that XLA runs."""
+    """The evaluations that are compiled."""
 
     values: Callable[..., Any]
     constants: Callable[..., Any]

@@ -1,0 +1,19 @@
+"""What every program runs on, in LLVM's text: its memory, its threads, and its door for XLA."""
+
+import mmap
+from importlib.resources import files
+from string import Template
+
+HEADER_BYTES = 64
+"""Before a buffer's entries. The first word counts its owners, and is negative for a constant."""
+SLACK_BYTES = 32
+"""After them, for vectors that read past the end."""
+
+
+def runtime(sizes: int, tables: int) -> str:
+    """For a program with this many sizes of buffer, and this many constant arrays."""
+    parts = [
+        (files(__name__) / f"{part}.ll").read_text() for part in ("memory", "batch", "handler")
+    ]
+    advice = getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL)
+    return Template("\n".join(parts)).substitute(sizes=sizes, tables=max(tables, 1), advice=advice)

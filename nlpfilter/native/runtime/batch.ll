@@ -1,0 +1,83 @@
+; A layout holds the number of members, of threads, and then each argument's stride in bytes.
+
+%Job = type { ptr, ptr, ptr, i64, ptr }  ; layout, arguments, results, the next member, message
+
+declare i32 @pthread_create(ptr, ptr, ptr, ptr)
+declare i32 @pthread_join(i64, ptr)
+
+define internal ptr @work(ptr %job) nounwind {
+start:
+  %message = getelementptr %Job, ptr %job, i64 0, i32 4
+  %counter = getelementptr %Job, ptr %job, i64 0, i32 3
+  %given = load %Job, ptr %job
+  %layout = extractvalue %Job %given, 0
+  %arguments = extractvalue %Job %given, 1
+  %results = extractvalue %Job %given, 2
+  %members = load i64, ptr %layout
+  %strides = getelementptr i64, ptr %layout, i64 2
+  %spare = atomicrmw xchg ptr @spare, ptr null acq_rel
+  %none = icmp eq ptr %spare, null
+  br i1 %none, label %new, label %ready
+new:
+  %blank = call ptr @calloc(i64 1, i64 ptrtoint (ptr getelementptr (%Pool, ptr null, i64 1) to i64))
+  %refused = icmp eq ptr %blank, null
+  br i1 %refused, label %no_pool, label %ready
+no_pool:
+  store ptr @no_memory, ptr %message
+  ret ptr null
+ready:
+  %pool = phi ptr [%spare, %start], [%blank, %new]
+  %jumped = call i32 @_setjmp(ptr %pool)
+  %fine = icmp eq i32 %jumped, 0
+  br i1 %fine, label %next, label %failed
+next:
+  %member = atomicrmw add ptr %counter, i64 1 monotonic
+  %more = icmp slt i64 %member, %members
+  br i1 %more, label %run, label %done
+run:
+  call void @member(ptr %pool, ptr %arguments, ptr %strides, ptr %results, i64 %member)
+  br label %next
+done:
+  call void @keep(ptr %pool)
+  ret ptr null
+failed:
+  %place = getelementptr %Pool, ptr %pool, i64 0, i32 1
+  %reason = load ptr, ptr %place
+  store ptr %reason, ptr %message
+  store atomic i64 %members, ptr %counter monotonic, align 8
+  call void @free_pool(ptr %pool)
+  ret ptr null
+}
+
+define internal void @work_in_threads(ptr %job, i64 %threads) nounwind {
+  %thread = alloca i64
+  %others = sub i64 %threads, 1
+  %several = icmp sgt i64 %others, 0
+  br i1 %several, label %fork, label %alone
+fork:
+  %error = call i32 @pthread_create(ptr %thread, ptr null, ptr @work, ptr %job)
+  %started = icmp eq i32 %error, 0
+  br i1 %started, label %together, label %alone
+together:
+  call void @work_in_threads(ptr %job, i64 %others)
+  %handle = load i64, ptr %thread
+  call i32 @pthread_join(i64 %handle, ptr null)
+  ret void
+alone:
+  call ptr @work(ptr %job)
+  ret void
+}
+
+define ptr @run(ptr %layout, ptr %arguments, ptr %results) nounwind {
+  %job = alloca %Job
+  %with_layout = insertvalue %Job zeroinitializer, ptr %layout, 0
+  %with_arguments = insertvalue %Job %with_layout, ptr %arguments, 1
+  %whole = insertvalue %Job %with_arguments, ptr %results, 2
+  store %Job %whole, ptr %job
+  %place = getelementptr i64, ptr %layout, i64 1
+  %threads = load i64, ptr %place
+  call void @work_in_threads(ptr %job, i64 %threads)
+  %end = getelementptr %Job, ptr %job, i64 0, i32 4
+  %message = load ptr, ptr %end
+  ret ptr %message
+}
