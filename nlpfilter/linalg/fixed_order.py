@@ -13,6 +13,7 @@ from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.linalg.assembly import Assembled, Assembly
 from nlpfilter.linalg.interface import Factorization, Path
 from nlpfilter.linalg.refinement import (
+    ACCEPTABLE_ERROR,
     GOOD_ERROR,
     MAX_DOUBT,
     JointSystem,
@@ -26,10 +27,13 @@ _PATH = np.int64(Path.FIXED_ORDER)
 
 _NEGLIGIBLE = 1e-13
 """A diagonal entry of the equilibrated matrix below this would be a hopeless pivot."""
-_VARIABLE_REGULARIZATION = 1e-9
-"""What replaces it. Near the root of round-off, this errs as much as the growth that it allows."""
-_ROW_REGULARIZATIONS = np.array([1e-12, 1e-9])
-"""Most rows get their pivot from variables that come before them; then the light one is better."""
+_REGULARIZATIONS = np.array([[1e-9, 1e-12], [1e-9, 1e-9], [1e-6, 1e-12]])
+"""What replaces it, for a variable and for a row, in the order of trial.
+
+Near the root of round-off, it errs as much as the growth that it allows. Most rows get their pivot
+from variables that come before them, and do better with less. A long chain of variables without
+curvature adds up the round-off of that growth, and needs more.
+"""
 _STIFFENING = 4e-12
 """The other entries grow by this share, so that a semidefinite Hessian leaves no zero pivot."""
 
@@ -65,16 +69,16 @@ class FixedOrder:
         self._first_level = 0
 
     def factor(self, matrix: Assembled, rhs: Array) -> Factorization:
-        """Try each regularization of the rows; when eager, the one that last worked comes first."""
-        engine, xp, levels = self._engine, self._engine.xp, len(_ROW_REGULARIZATIONS)
+        """Try each regularization; when eager, the one that last worked comes first."""
+        engine, xp, levels = self._engine, self._engine.xp, len(_REGULARIZATIONS)
         unit = matrix.scales * matrix.scales
         negligible = abs(matrix.diagonal) < _NEGLIGIBLE * unit
         stiffened = (1 + _STIFFENING) * matrix.diagonal
 
         def attempt(tried: Scalar) -> tuple[Scalar, tuple[Scalar, Factorization], Flag]:
             level = (self._first_level + tried) % levels
-            of_rows = xp.asarray(_ROW_REGULARIZATIONS)[level]
-            raised = xp.where(self._assembly.is_row, -of_rows, _VARIABLE_REGULARIZATION) * unit
+            of_variables, of_rows = xp.asarray(_REGULARIZATIONS)[level]
+            raised = xp.where(self._assembly.is_row, -of_rows, of_variables) * unit
             result = self._factor(matrix, xp.where(negligible, raised, stiffened), rhs)
             return tried + 1, (level, result), ~result.singular | (tried + 1 == levels)
 
@@ -97,9 +101,10 @@ class FixedOrder:
             unanswered = answer.residual / matrix.scales
             answered = engine.dot(unanswered, unanswered) < _MAX_UNANSWERED**2
             uncertain = doubt(engine, probe, answer)
-            rough = assembly.size >= _LARGE and uncertain < _ROUGH_ERROR
             sound = answered & (uncertain < MAX_DOUBT)
-            return sound, engine.choose(rough, _ROUGH_ERROR, GOOD_ERROR)
+            if assembly.size < _LARGE:
+                return sound, GOOD_ERROR
+            return sound, engine.choose(uncertain < _ROUGH_ERROR, _ROUGH_ERROR, ACCEPTABLE_ERROR)
 
         system, wanted = self._system(matrix, factors), negative == assembly.m
         solution, believed, goal = probe_and_solve(engine, system, rhs, wanted, assess)
