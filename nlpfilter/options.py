@@ -83,7 +83,12 @@ class Options:
     nlp_scaling_min_value: float = _option(1e-8, "(0, 1]", "Smallest scale factor.")
     bound_push: float = _option(1e-2, _POSITIVE, "Least relative distance of the start to a bound.")
     bound_frac: float = _option(1e-2, "(0, 0.5]", "Cap on that distance, as a share of the range.")
-    bound_mult_init_val: float = _option(1.0, _POSITIVE, "Bound multipliers at a cold start.")
+    slack_bound_push_max: float = _option(
+        1.0, _NONNEGATIVE, "Slacks start as far inside as the worst row is outside, up to this."
+    )
+    bound_mult_init_val: float = _option(
+        1.0, _POSITIVE, "Largest bound multiplier of a cold start."
+    )
     constr_mult_init_max: float = _option(
         1e3, _NONNEGATIVE, "Least-squares multipliers larger than this are replaced by zero."
     )

@@ -97,8 +97,11 @@ def _predictor_corrector(method: Method, state: State, found: Corrected) -> _Aim
     mu = within_range(method, state.barrier, engine.larger(mu + _ZERO, least))
 
     # The products of the predictor's own steps are the error of its linear model. Where a bound
-    # cuts the predictor short, only the part of it that can be taken counts.
-    far = engine.smaller(primal, dual) > options.corrector_full_step
+    # cuts the predictor short, only the part of it that can be taken counts, unless they are the
+    # model's only error.
+    far = (
+        method.model.traits.quadratic or engine.smaller(primal, dual) > options.corrector_full_step
+    )
     second_order = engine.choose(far, 1.0, primal * dual) * box.side * affine * affine_z
 
     def attempt(correcting: Flag) -> tuple[Flag, _Aimed, Flag]:

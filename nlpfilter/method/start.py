@@ -9,13 +9,15 @@ from nlpfilter.journal.record import Phase
 from nlpfilter.method.answer import PROMISED_ERROR, no_answer, user_errors
 from nlpfilter.method.barrier import point_at
 from nlpfilter.method.optimality import iterate_at
-from nlpfilter.method.state import Iterate, Method, Observer, Sample
+from nlpfilter.method.state import Iterate, Method, Observer, Point, Sample
 from nlpfilter.model.form import Box, gradient_scaling, main_form, make_box
 from nlpfilter.model.standard import Model
 from nlpfilter.options import Options
 
 _LARGEST_FIRST_PRODUCT = 1e3
 """A far bound gets a small multiplier, or it would swamp the mean complementarity."""
+_FIRST_MULTIPLIERS = 100.0
+"""Their sum where the objective is flat, over `bound_mult_init_val`."""
 _UNDISTURBED = 1e-2
 """A warm start is first tried this far below its own mu, which moves next to nothing."""
 
@@ -62,16 +64,32 @@ def begin(
     if form.blocks:
         net = xp.concatenate([net, y])
         v = xp.concatenate([v, form.row_weights * sample.c - form.target])
-        slacks = _inside(setting, form.box, v, net, mu, guess.warm)[model.layout.n :]
+        # A slack that starts near its bound would cut short each step that repairs a row.
+        miss = engine.largest(-(form.box.side * v + form.box.offset))
+        push = engine.smaller(miss, options.slack_bound_push_max)
+        slacks = _inside(setting, form.box, v, net, mu, guess.warm, push)[model.layout.n :]
         v = xp.concatenate([sample.x, slacks])
     point = point_at(method, v, sample.f, sample.c)
     z = form.box.present * engine.cond(
         guess.warm,
         lambda: xp.maximum(-form.box.side * net, mu / xp.maximum(point.distance, mu**0.5)),
-        lambda: xp.minimum(options.bound_mult_init_val, _LARGEST_FIRST_PRODUCT / point.distance),
+        lambda: _cold_multipliers(method, point, weight * sample.gradients[0]),
     )
     mu = engine.choose(guess.warm, engine.larger(mu, floor), np.float64(options.mu_init))
     return method, iterate_at(method, point, sample.gradients, y, z), mu, evaluations
+
+
+def _cold_multipliers(method: Method, point: Point, gradient: Array) -> Array:
+    """A flat objective over many bounds is a mean or an integral, and its multipliers are small.
+
+    Large ones would hold the variables still, and leave the rows to be met by a long, curved step.
+    Linear rows allow any step, and then multipliers that are too small cost more.
+    """
+    engine, size = method.engine, method.options.bound_mult_init_val
+    if not method.model.traits.quadratic:
+        share = _FIRST_MULTIPLIERS / engine.larger(method.form.box.count, 1.0)
+        size = size * engine.smaller(engine.larger(engine.norm(gradient), share), 1.0)
+    return engine.xp.minimum(size, _LARGEST_FIRST_PRODUCT / point.distance)
 
 
 def _first_sample(setting: Setting, guess: Guess) -> tuple[Sample, Scalar, Scalar]:
@@ -97,14 +115,22 @@ def _first_sample(setting: Setting, guess: Guess) -> tuple[Sample, Scalar, Scala
     return sample, mu, count
 
 
-def _inside(setting: Setting, box: Box, v: Array, net: Array, mu: Scalar, warm: Flag) -> Array:
+def _inside(
+    setting: Setting,
+    box: Box,
+    v: Array,
+    net: Array,
+    mu: Scalar,
+    warm: Flag,
+    least_push: Scalar = 0.0,
+) -> Array:
     """Move v away from its bounds: by a fixed share, or as far as its multipliers say."""
     engine, options = setting.engine, setting.options
     xp = engine.xp
     room = engine.cond(
         warm,
         lambda: mu / xp.maximum(-box.side * net, mu**0.5),
-        lambda: options.bound_push * xp.maximum(abs(box.offset), 1.0),
+        lambda: xp.maximum(options.bound_push * xp.maximum(abs(box.offset), 1.0), least_push),
     )
     width = box.upper - box.lower
     room = box.present * xp.minimum(room, options.bound_frac * width)
