@@ -95,6 +95,9 @@ class Options:
     row_relax_factor: float = _option(
         1e-10, _NONNEGATIVE, "Widening of inequality rows, so that they have an inside."
     )
+    warm_start_active_set: bool = _option(
+        True, bool, "A warm start first tries whole steps, in which bounds change sides."
+    )
     warm_start_mu_factor: float = _option(
         1e-2, _POSITIVE, "A warm start's mu is at least this times its optimality error."
     )

@@ -79,9 +79,15 @@ def follow_loop(
         solves["the solution"].append(solve(warm_start=solves["cold"][-1]))
         solves["the last plan"].append(solve(warm_start=plan))
         if isinstance(problem, nf.StageProblem):
-            solves["the shifted plan"].append(solve(warm_start=plan.shift()))
+            solves["the shifted plan"].append(solve(warm_start=plan.shift(branch_to(plan, state))))
         plan = solves["the last plan"][-1]
     return solves
+
+
+def branch_to(plan: nf.Result, state: jax.Array) -> int:
+    """The child of the plan's root that came nearest to the truth."""
+    children = plan.x["states"][1 : 1 + plan.problem.tree.children[0]]
+    return int(np.linalg.norm(children - state, axis=1).argmin())
 
 
 def batch(arguments: argparse.Namespace) -> Iterator[str]:

@@ -69,7 +69,7 @@ def elastic_problem(
         has_fixed=True,
     )
     mu_floor = options.mu_min_fact * options.tol * engine.smaller(size, 1.0)
-    inner = outer._replace(form=form, phase=phase, mu_floor=mu_floor)
+    inner = outer._replace(form=form, phase=phase, mu_floor=mu_floor, guessing=False)
     point = point_at(inner, v, start.point.f, start.point.c)
     z = form.box.present * xp.minimum(mu / point.distance, 2 * weight)
     y = engine.choose(engine.every(squares, no(hopeful)), weight / size, 0.0) * residual

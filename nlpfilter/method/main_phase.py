@@ -3,11 +3,12 @@
 import numpy as np
 
 from nlpfilter.engine import Flag, Scalar, no
+from nlpfilter.method.active_set import is_astray
 from nlpfilter.method.answer import promised_error
 from nlpfilter.method.driver import drive
 from nlpfilter.method.multipliers import are_inflated, with_estimated_multipliers
 from nlpfilter.method.restoration import is_overdetermined, restore
-from nlpfilter.method.state import BLOCKED, INFLATED, RUNNING, Answer, Method, State
+from nlpfilter.method.state import BLOCKED, INFLATED, RUNNING, Answer, Iterate, Method, State
 from nlpfilter.method.termination import main_verdict
 from nlpfilter.status import Status
 
@@ -17,18 +18,16 @@ _NEGLIGIBLE_VIOLATION = 1e-2
 
 
 def run_main_phase(method: Method, state: State, warm: Flag) -> State:
-    engine, first_f = method.engine, state.iterate.point.f
+    engine, first = method.engine, state.iterate
     deadline = engine.choose(warm, float(method.options.warm_start_max_iter), np.inf)
     return engine.recur(
-        lambda now: (_round(method, *now, first_f, deadline), np.True_),
+        lambda now: (_round(method, *now, first, deadline), np.True_),
         lambda now: (now[0].outcome != RUNNING) & (now[0].outcome != INFLATED),
         (state, no(warm)),
     )[0]
 
 
-def _round(
-    method: Method, state: State, estimate: Flag, first_f: Scalar, deadline: Scalar
-) -> State:
+def _round(method: Method, state: State, estimate: Flag, first: Iterate, deadline: Scalar) -> State:
     engine, options, model = method.engine, method.options, method.model
     has_rows = model.layout.m > 0
     # The step of a quadratic program does not depend on y.
@@ -43,15 +42,19 @@ def _round(
     next_estimate = state.ledger.iteration + _ITERATIONS_BETWEEN_ESTIMATES
 
     def verdict(state: State) -> tuple[Answer, Scalar, Flag]:
-        answer, outcome, acceptable = main_verdict(method, state, first_f)
+        answer, outcome, acceptable = main_verdict(method, state, first.point.f)
         iteration = state.ledger.iteration
         inflated = y_matters and engine.every(
             are_inflated(method, state), iteration >= next_estimate
         )
         hold = engine.choose(inflated, INFLATED, RUNNING)
-        hold = engine.choose(
-            engine.every(iteration >= deadline, no(acceptable)), Status.STALLED, hold
+        late = engine.every(iteration >= deadline, no(acceptable))
+        astray = engine.cond(
+            method.guessing,
+            lambda: is_astray(method, first, state.iterate, iteration),
+            lambda: np.False_,
         )
+        hold = engine.choose(late | astray, Status.STALLED, hold)
         hold = engine.choose(fit_first, BLOCKED, hold)
         return answer, engine.choose(outcome == RUNNING, hold, outcome), acceptable
 
@@ -60,7 +63,7 @@ def _round(
     # Restoration has nothing to offer at a point that is feasible or already acceptable.
     infeasible = state.iterate.errors.primal > _NEGLIGIBLE_VIOLATION * options.tol
     return engine.cond(
-        has_rows and blocked & infeasible & (state.streaks.acceptable == 0),
+        has_rows and blocked & infeasible & (state.streaks.acceptable == 0) & no(method.guessing),
         lambda: restore(method, state),
         lambda: state._replace(outcome=engine.choose(blocked, Status.STALLED, state.outcome)),
     )

@@ -14,11 +14,14 @@ from nlpfilter.method.state import RUNNING, Answer, Grade, Ledger, Method, State
 from nlpfilter.status import Status
 
 _LEAST_NUDGE_SCALE = 0.1
+_SETTLED_MU = 1e-4
+"""A warm start with a larger mu does not tell which bounds are active."""
 _WORTH_A_RESTART = Status.ACCEPTABLE, Status.INFEASIBLE, Status.EVALUATION_ERROR, Status.STALLED
 
 
 class _Attempt(NamedTuple):
     guess: Guess
+    guessing: Flag
     restarts: Scalar
     escapes: Scalar
     ledger: Ledger
@@ -36,7 +39,7 @@ def minimize(setting: Setting, guess: Guess, x0: Array, log: Any) -> tuple[Scala
     end = engine.recur(
         lambda attempt: _attempt(setting, attempt, x0),
         lambda attempt: attempt.outcome != RUNNING,
-        _Attempt(guess, 0, 0, ledger, RUNNING),
+        _Attempt(guess, warm & (guess.mu <= _SETTLED_MU), 0, 0, ledger, RUNNING),
     )
     return _status(setting, end.ledger.best, end.outcome), end.ledger
 
@@ -48,8 +51,11 @@ def _attempt(setting: Setting, attempt: _Attempt, x0: Array) -> _Attempt:
     # The least violation that is reported must be least in the user's units.
     unscaled = (attempt.restarts >= 2) | (ledger.best.grade == Grade.LEAST_VIOLATION)
     scaled = no(cautious & unscaled)
-    widening = engine.choose(cautious, 0.0, options.row_relax_factor)
-    method, iterate, mu, evaluations = begin(setting, guess, scaled, widening)
+    # Widening a row costs the objective in proportion to its multiplier.
+    price = engine.xp.maximum(engine.choose(guess.warm, 1.0, 0.0) * abs(guess.y), 1.0)
+    widening = engine.choose(cautious, 0.0, options.row_relax_factor) / price
+    guessing = _may_guess(setting) and attempt.guessing
+    method, iterate, mu, evaluations = begin(setting, guess, scaled, widening, guessing)
 
     defined = iterate.errors.total + abs(iterate.point.objective) + iterate.point.theta < np.inf
     undefined = ledger.best._replace(
@@ -60,11 +66,19 @@ def _attempt(setting: Setting, attempt: _Attempt, x0: Array) -> _Attempt:
         evaluations=ledger.evaluations + evaluations,
         best=engine.choose(ledger.best.grade == Grade.UNDEFINED, undefined, ledger.best),
     )
-    state = first_state(method, iterate, mu, cautious, ledger)
+    state = first_state(method, iterate, mu, cautious | guessing, ledger)
     state = state._replace(outcome=engine.choose(defined, RUNNING, Status.STALLED))
     state = run_main_phase(method, state, guess.warm)
     stepped = state.ledger.iteration > ledger.iteration
     return _next_attempt(method, attempt, state, x0, iterate.point.f, stepped)
+
+
+def _may_guess(setting: Setting) -> bool:
+    """Active-set steps need bounds to guess at, and Newton's speed to be judged by."""
+    options, model = setting.options, setting.model
+    exact = options.hessian_approximation == "exact" and model.functions.hessian is not None
+    bounded = model.traits.may_have_bounds or model.traits.may_have_inequalities
+    return options.warm_start_active_set and exact and bounded
 
 
 def _next_attempt(
@@ -94,12 +108,17 @@ def _next_attempt(
     slow = (outcome == Status.STALLED) & (state.ledger.iteration >= options.warm_start_max_iter)
     x = engine.choose(slow, state.iterate.point.v[: len(x0)], x0)
     x = engine.choose(restarting, centre + nudge * (abs(centre) + _LEAST_NUDGE_SCALE), x)
+    # After active-set steps that fail, the same warm start is tried again, recentred.
+    misguessed = ended & method.guessing
+    x = engine.choose(misguessed, attempt.guess.x, engine.choose(escaping, beyond, x))
+    again = escaping | restarting | misguessed | (failed & warm)
     return _Attempt(
-        guess=attempt.guess._replace(x=engine.choose(escaping, beyond, x), warm=np.False_),
+        guess=attempt.guess._replace(x=x, warm=misguessed),
+        guessing=np.False_,
         restarts=engine.choose(restarting, attempt.restarts + 1, attempt.restarts),
         escapes=engine.choose(escaping, attempt.escapes + 1, attempt.escapes),
         ledger=state.ledger,
-        outcome=engine.choose(escaping | restarting | (failed & warm), RUNNING, outcome),
+        outcome=engine.choose(again, RUNNING, outcome),
     )
 
 

@@ -43,12 +43,12 @@ class Setting(NamedTuple):
 
 
 def begin(
-    setting: Setting, guess: Guess, scaled: Flag, widening: Scalar
+    setting: Setting, guess: Guess, scaled: Flag, widening: Array, guessing: Flag
 ) -> tuple[Method, Iterate, Scalar, Scalar]:
     """The main phase's method, first iterate and first mu, and the evaluations that it took."""
     engine, options, model, _ = setting
     xp = engine.xp
-    sample, mu, evaluations = _first_sample(setting, guess)
+    sample, mu, evaluations = _first_sample(setting, guess, guessing)
     weight, row_weights = gradient_scaling(engine, options, model, sample.gradients)
     weight = engine.choose(guess.warm, engine.smaller(weight, guess.objective_weight), weight)
     row_weights = engine.choose(scaled, row_weights, xp.ones(model.layout.m))
@@ -57,7 +57,7 @@ def begin(
     floor = options.mu_min_fact * engine.smaller(
         floor, min(PROMISED_ERROR, options.compl_inf_tol) * weight
     )
-    method = Method(*setting, form, Phase.MAIN, floor)
+    method = Method(*setting, form, Phase.MAIN, floor, guessing)
 
     y = engine.choose(guess.warm, weight, 0.0) * guess.y / row_weights * (form.row_weights > 0)
     v, net = sample.x, weight * guess.z
@@ -76,6 +76,7 @@ def begin(
         lambda: _cold_multipliers(method, point, weight * sample.gradients[0]),
     )
     mu = engine.choose(guess.warm, engine.larger(mu, floor), np.float64(options.mu_init))
+    mu = engine.choose(guessing, floor, mu)
     return method, iterate_at(method, point, sample.gradients, y, z), mu, evaluations
 
 
@@ -92,8 +93,8 @@ def _cold_multipliers(method: Method, point: Point, gradient: Array) -> Array:
     return engine.xp.minimum(size, _LARGEST_FIRST_PRODUCT / point.distance)
 
 
-def _first_sample(setting: Setting, guess: Guess) -> tuple[Sample, Scalar, Scalar]:
-    """A warm start that is no longer optimal is recentred, at a mu that suits its error."""
+def _first_sample(setting: Setting, guess: Guess, guessing: Flag) -> tuple[Sample, Scalar, Scalar]:
+    """Unless it is to guess, a stale warm start is recentred, at a mu that suits its error."""
     engine, options, model, _ = setting
     box = make_box(engine, model.limits.lower, model.limits.upper)
 
@@ -106,7 +107,7 @@ def _first_sample(setting: Setting, guess: Guess) -> tuple[Sample, Scalar, Scala
             answer = no_answer(engine, model, x)._replace(c=sample.c, y=guess.y, z=guess.z)
             return user_errors(engine, model, answer, sample.gradients).relative
 
-        stale = engine.cond(guess.warm & (count == 0), error, lambda: 0.0)
+        stale = engine.cond(guess.warm & no(guessing) & (count == 0), error, lambda: 0.0)
         recentre = stale > PROMISED_ERROR
         wanted = engine.larger(options.warm_start_mu_factor * engine.smaller(stale, 1.0), guess.mu)
         return (engine.choose(recentre, wanted, mu), count + 1), sample, no(recentre)

@@ -212,6 +212,8 @@ class Method(NamedTuple):
     form: Form
     phase: Scalar
     mu_floor: Scalar
+    guessing: Flag
+    """Whether the steps are those of `active_set.py`."""
 
     @property
     def restoring(self) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.journal.record import Move
-from nlpfilter.method import barrier, watchdog
+from nlpfilter.method import active_set, barrier, watchdog
 from nlpfilter.method.acceptance import Reference
 from nlpfilter.method.barrier_update import distrusted, update_barrier
 from nlpfilter.method.direction import Course, newton_direction
@@ -22,8 +22,10 @@ def step(method: Method, state: State) -> State:
     """Take one iteration: lower the barrier, find a direction, search along it."""
     state = update_barrier(method, state)
     state, course = newton_direction(method, state)
+    # A guess of the active bounds that leaves negative curvature is wrong.
+    refuted = method.engine.every(method.guessing, state.shifts.hessian > 0)
     return method.engine.cond(
-        course.sound,
+        course.sound & no(refuted),
         lambda: _follow(method, state, course),
         lambda: state._replace(outcome=_why_unsound(method, course)),
     )
@@ -41,16 +43,24 @@ def _follow(method: Method, state: State, course: Course) -> State:
     trusting = watchdog.is_trusting(method, guard)
     tiny = (course.negligible_step >= 1) & (iterate.point.theta <= state.filter.small_theta)
     reference = watchdog.reference(method, guard, iterate, mu, course.slope)
-    search = line_search(method, state, course, reference, one_trial=engine.some(trusting, tiny))
+    taken = engine.cond(
+        method.guessing, lambda: active_set.projected(method, iterate, course), lambda: course
+    )
+    one_trial = engine.some(trusting, tiny, method.guessing)
+    search = line_search(method, state, taken, reference, one_trial)
 
     judgement = search.candidate.judgement
     guard, returning = watchdog.after_search(
         method, guard, judgement.accepted, judgement.finite, search.shortened
     )
     move = _kind_of_move(method, state, search, trusting, tiny)
-    trial, dual_step = _with_multipliers(method, iterate, course, search.candidate, mu)
-    trial = engine.choose(returning, guard.anchor, trial)
     candidate = search.candidate
+    trial, dual_step = engine.cond(
+        method.guessing,
+        lambda: (active_set.with_multipliers(method, iterate, course, candidate.point), 1.0),
+        lambda: _with_multipliers(method, iterate, course, candidate, mu),
+    )
+    trial = engine.choose(returning, guard.anchor, trial)
     stride = Stride(
         move, engine.norm(candidate.direction.v), candidate.step, dual_step, search.trials,
         candidate.corrections, course.path,
@@ -81,7 +91,8 @@ def _kind_of_move(
     engine, judgement = method.engine, search.candidate.judgement
     may_go_soft = state.streaks.soft < method.options.max_soft_resto_iters
     soft = engine.every(judgement.finite, may_go_soft, no(state.barrier.free))
-    refused = engine.choose(trusting, Move.WATCHDOG, engine.choose(soft, Move.SOFT, _NO_MOVE))
+    on_trust = engine.some(trusting, engine.every(method.guessing, judgement.finite))
+    refused = engine.choose(on_trust, Move.WATCHDOG, engine.choose(soft, Move.SOFT, _NO_MOVE))
     accepted = engine.choose(judgement.by_objective, Move.OBJECTIVE, Move.FILTER)
     move = engine.choose(judgement.accepted, accepted, refused)
     return engine.choose(tiny & judgement.finite & no(trusting), Move.TINY, move)
@@ -157,7 +168,7 @@ def _stay(method: Method, state: State, stride: Stride, undefined: Flag) -> Stat
     # A kink or a root of zero is undefined at one point alone, so the first retreat is slight.
     share = engine.choose(state.longest_step == 1, 0.99, method.options.alpha_red_factor)
     shorter = share * engine.smaller(stride.primal, 1.0)
-    may_shorten = undefined & (shorter > method.options.gamma_theta)
+    may_shorten = undefined & (shorter > method.options.gamma_theta) & no(method.guessing)
     monotone = distrusted(method, state.iterate, state.barrier)
     return state._replace(
         barrier=engine.choose(may_shorten, state.barrier, monotone),
