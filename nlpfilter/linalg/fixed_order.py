@@ -27,12 +27,12 @@ _PATH = np.int64(Path.FIXED_ORDER)
 
 _NEGLIGIBLE = 1e-13
 """A diagonal entry of the equilibrated matrix below this would be a hopeless pivot."""
-_REGULARIZATIONS = np.array([[1e-9, 1e-12], [1e-9, 1e-9], [1e-6, 1e-12]])
+_REGULARIZATIONS = np.array([[1e-9, 1e-12], [1e-6, 1e-12], [1e-9, 1e-9]])
 """What replaces it, for a variable and for a row, in the order of trial.
 
-Near the root of round-off, it errs as much as the growth that it allows. Most rows get their pivot
-from variables that come before them, and do better with less. A long chain of variables without
-curvature adds up the round-off of that growth, and needs more.
+Near the root of round-off, it errs as much as the growth that it allows. A long chain of variables
+without curvature adds up the round-off of that growth, and needs more. Most rows get their pivot
+from variables that come before them, and do better with less.
 """
 _STIFFENING = 4e-12
 """The other entries grow by this share, so that a semidefinite Hessian leaves no zero pivot."""
