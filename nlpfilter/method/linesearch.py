@@ -13,6 +13,8 @@ from nlpfilter.method.newton import Direction
 from nlpfilter.method.state import Method, Point, State
 
 _WORTH_A_TRIAL = 1.3
+_WORTH_A_CORRECTION = 0.5
+"""A step that a bound cuts shorter than this is not one that the rows' curvature spoils."""
 
 
 class Candidate(NamedTuple):
@@ -116,6 +118,7 @@ def _after_refusal(
         may_correct,
         refused.judgement.finite,
         state.longest_step == 1,
+        plan.step > _WORTH_A_CORRECTION,
         correction.deserves_correction(
             method, point, plan.last_theta, plan.trials, plan.corrections
         ),

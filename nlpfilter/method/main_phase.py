@@ -34,8 +34,10 @@ def _round(method: Method, state: State, estimate: Flag, first: Iterate, deadlin
     y_matters = has_rows and not model.traits.quadratic
     # Newton's method has no step for more equations than unknowns, until they are nearly met.
     fit_first = is_overdetermined(method) & (state.iterate.errors.primal > promised_error(options))
+    # Multipliers that leave no dual residual cannot be bettered.
+    needless = fit_first | (state.iterate.errors.dual == 0)
     state = engine.cond(
-        y_matters and estimate & no(fit_first),
+        y_matters and estimate & no(needless),
         lambda: with_estimated_multipliers(method, state),
         lambda: state,
     )
