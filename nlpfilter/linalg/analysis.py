@@ -23,7 +23,7 @@ _TILE_UPDATE, _TILE_SUBSTITUTION, _TILE_INVERSION = 14.0, 10.0, 100.0
 _SWEEPS = 10
 """Triangular solves for each factorization."""
 
-_WORTH_COMPILING = 2e7
+_WORTH_COMPILING, _FOR_EACH_ROW = 1e7, 100
 """From this many updates on, tiles repay their compilation within one eager solve."""
 _HEAVY = 1e9
 """From this many updates on, a failed try costs too much, and the tiles' index lists too."""
@@ -57,7 +57,7 @@ class Analysis:
 
     @property
     def is_worth_compiling(self) -> bool:
-        return self._needs_more_updates_than(_WORTH_COMPILING)
+        return self._needs_more_updates_than(max(_WORTH_COMPILING, _FOR_EACH_ROW * self.assembly.size))
 
     @cached_property
     def schedule(self) -> Schedule:

@@ -1,5 +1,6 @@
 """The fixed order's arithmetic in plain JAX: loops that work through lists of indices."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from nlpfilter.engine import Array, Scalar
 from nlpfilter.linalg.kernel import INDEX, at, kernel, loop, put
 from nlpfilter.linalg.products import IN_BOUNDS, take
 from nlpfilter.linalg.schedule import Schedule
+from nlpfilter.native import natively
 
 TILE = 4
 """A tile's row fills one vector register. Larger tiles measured slower."""
@@ -40,15 +42,15 @@ class CompiledElimination:
     """The same loops, called from the eager engine."""
 
     def __init__(self, schedule: Schedule) -> None:
-        with jax.ensure_compile_time_eval():
-            self._schedule = jax.device_put(schedule)
+        self._factor = natively(partial(factor, schedule))
+        self._solve = natively(partial(solve, schedule))
 
     def factor(self, values: Array, diagonal: Array) -> tuple[Factors, Scalar]:
-        factors, negative = factor(self._schedule, values, diagonal)
+        factors, negative = self._factor(values, diagonal)
         return factors, np.int64(negative)
 
     def solve(self, factors: Factors, rhs: Array) -> Array:
-        return np.asarray(solve(self._schedule, factors, rhs))
+        return np.asarray(self._solve(factors, rhs))
 
 
 @jax.jit

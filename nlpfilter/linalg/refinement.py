@@ -17,8 +17,6 @@ ACCEPTABLE_ERROR = 1e-7
 MAX_SOLVES = 12
 MAX_DOUBT = 0.05
 """Factors of a singular matrix have a doubt near 1 or above."""
-_SURE_CONTRACTION = 1e-2
-"""A correction about squares an error below this. For a rough goal, it need not be measured."""
 _FLOOR = 1e-4
 _TINY = 1e-300
 
@@ -105,12 +103,7 @@ def refine(
         zero = engine.xp.zeros_like(rhs)
         return engine.recur(correct, done, Refined(zero, rhs, zero, np.inf, solves))
     first = measure(inverse_times(rhs), solves - 1)
-    if first.error <= goal:
-        return first
-    if goal >= ACCEPTABLE_ERROR and first.error < _SURE_CONTRACTION and solves > 1:
-        corrected = first.solution + inverse_times(first.residual)
-        return first._replace(solution=corrected, error=np.float64(goal))
-    return engine.recur(correct, done, first)
+    return first if first.error <= goal else engine.recur(correct, done, first)
 
 
 def solve_and_judge(

@@ -65,6 +65,7 @@ class _Function:
     def member(self, main: Block, results: Sequence[Kind]) -> str:
         """One run of the program. Each argument advances by its stride from member to member."""
         code, params = self._code, [p for p in main.params if p in self._liveness.live]
+        copied = [param for param in params if param in self._liveness.escaping]
 
         def entry(array: str, at: int, kind: str) -> str:
             address = code.value(f"getelementptr i64, ptr %{array}, i64 {at}")
@@ -76,11 +77,12 @@ class _Function:
 
         for param in params:
             source = place("arguments", param.data, entry("strides", param.data, "i64"))
-            self._names[param] = self._from_pool(param)
-            self._copy(self._names[param], source, _bytes_of(param))
+            self._names[param] = self._from_pool(param) if param in copied else source
+            if param in copied:
+                self._copy(self._names[param], source, _bytes_of(param))
         sizes = {at: math.prod(shape) * dtype.itemsize for at, (shape, dtype) in enumerate(results)}
         filled = [at for at, size in sizes.items() if size]
-        for at, name in zip(filled, self._block(main, params).values(), strict=True):
+        for at, name in zip(filled, self._block(main, copied).values(), strict=True):
             self._copy(place("results", at, sizes[at]), name, sizes[at])
             self._release(name)
         head = "void @member(ptr %pool, ptr %arguments, ptr %strides, ptr %results, i64 %member)"

@@ -27,7 +27,7 @@ class Node:
     index            its argument, clamped to be below the extent in `data`
     load, store      `data` is an `Index` into the buffer, which is the first argument
     fold             `data` is an operation, and the axes over which it combines the argument
-    table            a constant buffer, in `data`
+    table, input     a constant buffer, in `data`; or one of the caller's
     alloc, claim     a buffer to store to: a blank one, or an existing one with no other owner
     fill             that buffer, once the stores among the arguments are done
     pick             one of two buffers

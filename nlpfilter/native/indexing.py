@@ -12,11 +12,13 @@ from nlpfilter.native.graph import ORIGIN, TRUE, WHOLE, Index, Node, constant
 from nlpfilter.native.movement import claimed, overwritten, window
 from nlpfilter.native.shapes import Position, Shape, axes_of, cover, is_small, place_of, row_major
 
+_FRESH = "alloc", "input"
+
 
 def dynamic_slice(shape: Shape, source: Array, *starts: Array, **_: Any) -> Array:
     part = window(source, shape, _corner(source, shape, starts))
     stored = part.in_memory()
-    carried = stored and stored.memory.block is part.block and stored.memory.root.op != "alloc"
+    carried = stored and stored.memory.block is part.block and stored.memory.root.op not in _FRESH
     if carried and not is_small(shape) and part.size < source.size:
         # Read later, the part would keep its source from being overwritten in place.
         return part.stored()

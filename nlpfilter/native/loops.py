@@ -69,7 +69,6 @@ class Writer:
         if step == 1:
             name = load(self._address(node), width)
         elif step and is_shuffled(node, step, width):
-            # Every buffer has room at its end for what this reads too much.
             wide = load(self._address(node), step * width)
             name = code.shuffle(wide, kept, step * width, range(0, step * width, step))
         else:

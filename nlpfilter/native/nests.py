@@ -115,7 +115,13 @@ def _vector_cost(
 
 
 def is_shuffled(access: Node, step: int | None, width: int) -> bool:
-    return access.op == "load" and width == WIDTH and 1 < (step or 0) <= WIDEST_SHUFFLED
+    """It reads past the last entry, for which the caller's own arrays have no room."""
+    return (
+        access.op == "load"
+        and access.args[0].op != "input"
+        and width == WIDTH
+        and 1 < (step or 0) <= WIDEST_SHUFFLED
+    )
 
 
 class Keeper:

@@ -11,7 +11,7 @@ from nlpfilter.native.nests import Keeper, Nest, is_nested, loops_of, make_nest,
 
 _TAKING = frozenset(("claim", "loop", "cond"))
 """These may overwrite a buffer, if nothing else has yet to read it."""
-_NO_STEP = frozenset(("alloc", "param", "fill", "result"))
+_NO_STEP = frozenset(("alloc", "input", "param", "fill", "result"))
 
 
 class Step(NamedTuple):

@@ -74,7 +74,7 @@ class Translation:
         self.main = main = Block()
         sizes = [int(np.prod(kind.shape)) for kind in self.arguments]
         main.params = [
-            main.node("param", kind.dtype, (), at, size)
+            main.node("input", kind.dtype, (), at, size)
             for at, (kind, size) in enumerate(zip(self.arguments, sizes, strict=True))
         ]
         given = [

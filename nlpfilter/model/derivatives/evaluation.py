@@ -10,19 +10,20 @@ import numpy as np
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.model.derivatives.ahead import known_ahead
-from nlpfilter.model.derivatives.compiler import HASTY, THOROUGH, compiled
+from nlpfilter.model.derivatives.compiler import HASTY, THOROUGH
 from nlpfilter.model.derivatives.equations import largest_array, nested_equations
 from nlpfilter.model.derivatives.parts import Anatomy, Parts
 from nlpfilter.model.derivatives.scheme import Arrays, Scheme
 from nlpfilter.model.program import Program, Shelf, primitives, template_constants
 from nlpfilter.model.standard import Functions
+from nlpfilter.native import natively
 
 _EXECUTABLES = Shelf(128)
 
 _MOST_TRIVIAL_WORK = 2_000
 """Elements of the largest array, times directions, up to which a call is all overhead."""
-_LONG = 100
-"""In operations, as from a Python loop. XLA may take minutes over the derivatives of so many."""
+_LONG, _LONG_IF_TRIVIAL = 40, 100
+"""With more operations, native code is ready sooner. XLA may take minutes over a Python loop."""
 
 
 class Kernels(NamedTuple):
@@ -108,13 +109,15 @@ class _PackedKernels:
     def __init__(self, anatomy: Anatomy, scheme: Scheme) -> None:
         n, loops = anatomy.n, {"scan", "while"} & primitives(anatomy.jaxpr)
         self.trivial = not loops and n * largest_array(anatomy.jaxpr) <= _MOST_TRIVIAL_WORK
-        is_long = sum(1 for _ in nested_equations(anatomy.jaxpr.eqns)) > _LONG
+        length = sum(1 for _ in nested_equations(anatomy.jaxpr.eqns))
+        is_long = length > (_LONG_IF_TRIVIAL if self.trivial else _LONG)
 
         def kernel(evaluate: Callable[..., Any]) -> Callable[..., Any]:
             def run(point: Array, constants: Any, data: Any, arrays: Arrays) -> Any:
                 return evaluate(Parts(anatomy, template_constants(constants), data), arrays, point)
 
-            return compiled(run, HASTY if self.trivial else THOROUGH, is_long)
+            options = HASTY if self.trivial else THOROUGH
+            return natively(run, options) if is_long else jax.jit(run, compiler_options=options)
 
         def packing(*stages: Callable[..., Any]) -> Callable[..., Array]:
             return kernel(lambda *a: jnp.concatenate([r.ravel() for s in stages for r in s(*a)]))
