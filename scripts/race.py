@@ -9,13 +9,14 @@ import math
 import os
 import time
 from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
 
 from racing import figure, table, targets
 from racing.cases import CASES, Case
 from racing.entrants import ENTRANTS
 from racing.measure import measure_apart
-from racing.results import Failure, Measurement, Results, this_machine
+from racing.results import Failure, Measurement, Results, this_machine, typical
 from timing import duration
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -32,9 +33,10 @@ def parse_arguments(argv: Sequence[str] | None = None) -> argparse.Namespace:
     add("--models", nargs="+", choices=models, metavar="NAME", help="models, or single cases")
     add("--solvers", nargs="+", choices=[*ENTRANTS, *GROUPS], default=list(ENTRANTS))
     add("--repeats", type=int, default=1, help="the fewest timed solves, however slow")
+    add("--rounds", type=int, default=1, help="how often the solvers take turns on each case")
     add("--time-limit", type=float, default=240, help="seconds for nlpfilter on one case")
     add("--peer-time-limit", type=float, default=60, help="seconds for a peer on one case")
-    add("--minutes", type=float, default=math.inf, help="start no run after this long")
+    add("--minutes", type=float, default=math.inf, help="start no case after this long")
     add("--resume", action="store_true", help="skip the runs that the results file holds")
     add("--fresh", action="store_true", help="drop what the results file holds")
     add("--report-only", action="store_true", help="run nothing; report the stored results")
@@ -79,15 +81,19 @@ def describe(run: Measurement | Failure) -> str:
 def race(arguments: argparse.Namespace, results: Results) -> None:
     machine, deadline = this_machine(), time.monotonic() + 60 * arguments.minutes
     pairs = schedule(arguments, results)
-    for done, (case, solver) in enumerate(pairs):
+    for case, group in groupby(pairs, key=lambda pair: pair[0]):
         if time.monotonic() > deadline:
-            print(f"Out of time with {len(pairs) - done} runs left; --resume makes them.")
+            print(f"Out of time before {case}; --resume makes the runs that are left.")
             return
-        limit = arguments.peer_time_limit if ENTRANTS[solver].peer else arguments.time_limit
-        run = measure_apart(case, solver, arguments.repeats, limit)
-        print(f"{case:<20}{solver:<9}{describe(run)}", flush=True)
-        results.record(case, solver, run, machine)
-        results.save(arguments.results)
+        rounds: dict[str, list[Measurement | Failure]] = {solver: [] for _, solver in group}
+        for solver in [*rounds] * arguments.rounds:
+            if any(isinstance(run, Failure) for run in rounds[solver]):
+                continue
+            limit = arguments.peer_time_limit if ENTRANTS[solver].peer else arguments.time_limit
+            rounds[solver].append(measure_apart(case, solver, arguments.repeats, limit))
+            print(f"{case:<20}{solver:<9}{describe(rounds[solver][-1])}", flush=True)
+            results.record(case, solver, typical(rounds[solver]), machine)
+            results.save(arguments.results)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -106,6 +106,14 @@ def test_race_counts_a_time_only_at_the_same_objective(script):
     assert "other objective: 2" in script("racing.table").markdown(results, "race.png")
 
 
+def test_race_takes_the_median_of_its_rounds_and_hides_no_failure(script):
+    module = script("racing.results")
+    rows = [("tree-4", solver, t, 5.0) for solver, t in (("solve", 9), ("ipopt", 1), ("staged", 2))]
+    rounds = list(race_results(script, rows).runs["tree-4"].values())
+    assert module.typical(rounds).seconds == 2
+    assert module.typical([*rounds, module.Failure("late")]) == module.Failure("late")
+
+
 def test_race_results_survive_their_file(script, tmp_path):
     module, path = script("racing.results"), tmp_path / "race.json"
     results = race_results(script, [("tree-4", "ipopt", 2.0, 5.0)])

@@ -42,6 +42,8 @@ class Engine(NamedTuple):
     """Apply `step` until `done`: tail recursion in constant stack."""
     retry: Retry
     """Call `attempt(seed) -> (seed, result, finished)` until it has finished, and at least once."""
+    shared: Callable[[Any], Any]
+    """The same function, compiled once for all the places that call it."""
     choose: Callable[[Flag, Any, Any], Any]
     """One of two values that are both at hand."""
     every: Callable[..., Flag]

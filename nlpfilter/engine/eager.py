@@ -53,6 +53,7 @@ EAGER = Engine(
     cond=_cond,
     recur=_recur,
     retry=_retry,
+    shared=lambda function: function,
     choose=lambda flag, a, b: a if flag else b,
     every=lambda *flags: np.True_ if all(flags) else np.False_,
     some=lambda *flags: np.True_ if any(flags) else np.False_,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.stages import Wrapped
 
 from nlpfilter.engine import Array, Engine, Flag, R, Scalar, T
 
@@ -63,6 +64,7 @@ TRACED = Engine(
     cond=_cond,
     recur=_recur,
     retry=_retry,
+    shared=lambda function: function if isinstance(function, Wrapped) else jax.jit(function),
     choose=_choose,
     every=lambda *flags: functools.reduce(operator.and_, flags),
     some=lambda *flags: functools.reduce(operator.or_, flags),

@@ -57,7 +57,9 @@ class Analysis:
 
     @property
     def is_worth_compiling(self) -> bool:
-        return self._needs_more_updates_than(max(_WORTH_COMPILING, _FOR_EACH_ROW * self.assembly.size))
+        return self._needs_more_updates_than(
+            max(_WORTH_COMPILING, _FOR_EACH_ROW * self.assembly.size)
+        )
 
     @cached_property
     def schedule(self) -> Schedule:

@@ -5,7 +5,6 @@ from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jax import lax
 
 from nlpfilter.engine import Array, Engine, Flag, Scalar
 
@@ -72,6 +71,7 @@ def refine(
 
     The error is taken row by row, so a row with a huge diagonal cannot hide the others.
     """
+    system = _shared(engine, system)
     inverse_times, scales = system.inverse_times, system.scales
     largest = engine.largest
     rhs_sizes = abs(rhs)
@@ -98,12 +98,8 @@ def refine(
     def done(now: Refined) -> Flag:
         return (now.error <= goal) | (now.solves_left <= 0) | (now.error != now.error)
 
-    if engine.traced:
-        # Starting from zero leaves one call site of the inverse to compile.
-        zero = engine.xp.zeros_like(rhs)
-        return engine.recur(correct, done, Refined(zero, rhs, zero, np.inf, solves))
     first = measure(inverse_times(rhs), solves - 1)
-    return first if first.error <= goal else engine.recur(correct, done, first)
+    return engine.recur(correct, done, first)
 
 
 def solve_and_judge(
@@ -130,26 +126,22 @@ def probe_and_solve(
     tried on a probe that has a part in every direction. From the answer to that, `assess` tells
     whether they are sound, and sets the goal.
     """
-    probe = system.scales * _noise(len(rhs))
-    if not engine.traced:
-        response = system.inverse_times(probe)
-        product, terms = system.times_with_terms(response)
-        sound, goal = assess(probe, Refined(response, probe - product, terms, np.nan, 0))
-        if not (sound and wanted):
-            return np.zeros(len(rhs)), sound, goal
+    system, probe = _shared(engine, system), system.scales * _noise(len(rhs))
+    response = system.inverse_times(probe)
+    product, terms = system.times_with_terms(response)
+    sound, goal = assess(probe, Refined(response, probe - product, terms, np.nan, 0))
+
+    def solve() -> tuple[Array, Flag]:
         refined = refine(engine, system, rhs, MAX_SOLVES, goal)
-        return refined.solution, is_solved(refined.error, goal), goal
+        return refined.solution, is_solved(refined.error, goal)
 
-    # Two turns of a loop leave one call site of the refinement to compile.
-    def turn(index: Scalar, before: tuple[Array, Flag, Scalar]) -> tuple[Array, Flag, Scalar]:
-        _, sound, goal = before
-        probing = index == 0
-        solves = engine.choose(probing, 1, engine.choose(sound & wanted, MAX_SOLVES, 0))
-        answer = refine(engine, system, engine.choose(probing, probe, rhs), solves, goal)
-        solved = sound & ((solves == 0) | is_solved(answer.error, goal))
-        return answer.solution, *engine.choose(probing, assess(probe, answer), (solved, goal))
+    unsolved = lambda: (engine.xp.zeros(len(rhs)), sound)
+    return *engine.cond(engine.every(sound, wanted), solve, unsolved), goal
 
-    return lax.fori_loop(0, 2, turn, (engine.xp.zeros_like(rhs), np.True_, np.float64(GOOD_ERROR)))
+
+def _shared(engine: Engine, system: AnySystem) -> JointSystem:
+    products, inverse = map(engine.shared, (system.times_with_terms, system.inverse_times))
+    return JointSystem(products, inverse, system.scales)
 
 
 def is_solved(error: Scalar, goal: Scalar = GOOD_ERROR) -> Flag:

@@ -69,7 +69,7 @@ class _DirectSolver(_Solver):
     def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         factors = self._factorizer.factor(matrix, self._convexify)
         wanted = factors.regular & (factors.negative == self._layout.m)
-        allowed = jnp.where(wanted, MAX_SOLVES, 0)
+        allowed = jnp.where(wanted, MAX_SOLVES, 1)
         refined = refine(TRACED, self._system(factors, np.float64(1)), rhs, allowed)
         # Zero is solved at once by any factors, so it says nothing about them.
         solves = jnp.where(rhs.any() & (refined.solves_left > 0), allowed - refined.solves_left, 3)

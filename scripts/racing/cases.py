@@ -35,6 +35,7 @@ CASES = {
         *_sized("rocket_car", "steps", 100, 2000),
         Case("tree-4", "tree", {"branchings": 4, "depth": 12}),
         Case("tree-8", "tree", {"branchings": 8, "depth": 12}),
+        Case("tree-11", "tree", {"branchings": 11, "depth": 12}, ("staged",)),
         Case("tree-12", "tree", {"branchings": 12, "depth": 12}, ("staged",)),
         Case("portfolio-5", "portfolio", {"depth": 5, "assets": 3}),
         Case("portfolio-8", "portfolio", {"depth": 8, "assets": 3}, ()),

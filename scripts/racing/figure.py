@@ -38,7 +38,7 @@ def draw(results: Results, path: Path) -> None:
     speed.set_ylim(len(cases) - 0.5, -0.5)
     speed.set_xlabel("solve speed relative to Ipopt (right is faster)")
     set_up.set_xlabel("set-up time in seconds (left is faster)")
-    for axes, unit, ticks in ((speed, "x", (1, 2, 5)), (set_up, "", (1,))):
+    for axes, unit, ticks in ((speed, "x", (1, 3)), (set_up, "", (1,))):
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(subs=ticks))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _, u=unit: f"{value:g}{u}"))

@@ -3,15 +3,17 @@
 import json
 import os
 import platform
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
+from statistics import median
 
 from .cases import CASES
 from .entrants import ENTRANTS, TOLERANCE
 
 FORMAT_VERSION = 1
-PACKAGES = ("nlpfilter", "jax", "casadi", "pounce-solver")
+PACKAGES = ("nlpfilter", "jax", "llvmlite", "casadi", "pounce-solver")
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,19 @@ class Results:
         if ours and theirs and same_objective(ours, theirs):
             return theirs.seconds / ours.seconds
         return None
+
+
+def typical(rounds: Sequence[Measurement | Failure]) -> Measurement | Failure:
+    """The median of each time over several processes. One failure fails them all."""
+    runs = [run for run in rounds if isinstance(run, Measurement) and run.solved]
+    if len(runs) < len(rounds):
+        return next(run for run in rounds if run not in runs)
+    return replace(
+        max(runs, key=lambda run: run.peak_megabytes),
+        seconds=median(run.seconds for run in runs),
+        samples=sum(run.samples for run in runs),
+        set_up_seconds=median(run.set_up_seconds for run in runs),
+    )
 
 
 def same_objective(one: Measurement, other: Measurement) -> bool:
