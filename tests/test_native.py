@@ -50,7 +50,7 @@ def test_a_random_program_computes_what_jax_does(seed):
     try:
         assert_alike(found, jax.jit(function)(*arguments), rtol=1e-7, atol=1e-9)
     except AssertionError:
-        # Under jit, XLA does not always clamp a window that is out of range as JAX defines it.
+        # On a few programs, jit disagrees with JAX's own operations run one by one.
         assert_alike(found, function(*map(jnp.asarray, arguments)), rtol=1e-7, atol=1e-9)
 
 
