@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from nlpfilter.engine import Array, Engine, Flag, Scalar
@@ -102,8 +101,7 @@ class _TracedSolver:
     ) -> None:
         self._engine, self._fixed, self._may_pivot = engine, fixed, may_pivot
         self._assembly, self._pivoting = analysis.assembly, analysis.host_pivoting
-        # jit traces each once, and lets all their callers share the code.
-        self.factor, self.solve = jax.jit(self._factor), jax.jit(self._solve)
+        self.factor, self.solve = engine.shared(self._factor), engine.shared(self._solve)
 
     def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         engine, assembly, fixed = self._engine, self._assembly, self._fixed

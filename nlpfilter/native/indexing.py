@@ -134,5 +134,4 @@ ACCESSES: dict[str, Callable[..., Array]] = {
     "gather": _gather,
     "scatter": partial(_scatter, "set"),
     **{f"scatter-{op}": partial(_scatter, op) for op in ("add", "sub", "mul", "min", "max")},
-    "scatter_mul": partial(_scatter, "mul"),
 }

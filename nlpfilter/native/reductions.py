@@ -38,30 +38,22 @@ class Folded(Array):
     """Each entry takes a loop of its own, so it is computed only to be stored."""
 
     def __init__(
-        self, like: Array, shape: Shape, dtype: np.dtype, op: str, span: Shape, term: Term
+        self, like: Array, shape: Shape, dtype: np.dtype, total: Callable[[Position], Node]
     ) -> None:
         super().__init__(like.block, shape, dtype, like.depth + 1)
-        self._op, self._span, self._term = op, span, term
+        self._total = total
 
     def write(self, buffer: Node, start: Index, strides: Sequence[int]) -> list[Node]:
         if self._copy:
             return self._copy.write(buffer, start, strides)
         return [
-            self.block.store(buffer, place_of(position, start, strides), self.total(position))
+            self.block.store(buffer, place_of(position, start, strides), self._total(position))
             for position in self._in_bands()
         ]
 
-    def total(self, position: Position) -> Node:
-        taken = axes_of(position)
-        outer = len(taken)
-        among = positions(self._span, looped(self._span), taken)
-        terms = [self._term(position, each) for each in among]
-        combined = reduce(partial(self.block.compute, self._op), terms)
-        return self.block.fold(self._op, combined, tuple(taken[outer:]))
-
     def _entry(self, position: Position) -> Node | None:
         in_a_loop = any(looped(self.shape)) or any(index.terms for index in position)
-        return None if in_a_loop else self.total(position)
+        return None if in_a_loop else self._total(position)
 
     def _in_bands(self) -> Sequence[Position]:
         loops = [at for at, loop in enumerate(looped(self.shape)) if loop]
@@ -77,11 +69,29 @@ class Folded(Array):
         return [(*whole[:at], row, *whole[at + 1 :]) for row in rows]
 
 
-def _folded(like: Array, shape: Shape, dtype: np.dtype, op: str, span: Shape, term: Term) -> Array:
+def _folded(
+    like: Array,
+    shape: Shape,
+    dtype: np.dtype,
+    op: str,
+    span: Shape,
+    term: Term,
+    unrolled: bool = False,
+) -> Array:
     if 0 in span:
         return Uniform(like.block, shape, neutral(op, dtype))
-    folded = Folded(like, shape, dtype, op, span, term)
-    return folded if any(looped(span)) else Computed([like], shape, dtype, folded.total)
+    loops = [loop and not unrolled for loop in looped(span)]
+
+    def total(position: Position) -> Node:
+        taken = axes_of(position)
+        outer = len(taken)
+        terms = [term(position, each) for each in positions(span, loops, taken)]
+        combined = reduce(partial(like.block.compute, op), terms)
+        return like.block.fold(op, combined, tuple(taken[outer:]))
+
+    return (
+        Folded(like, shape, dtype, total) if any(loops) else Computed([like], shape, dtype, total)
+    )
 
 
 def _merger(rank: int, axes: Sequence[int]) -> Callable[[Position, Position], Position]:
@@ -93,11 +103,8 @@ def _merger(rank: int, axes: Sequence[int]) -> Callable[[Position, Position], Po
 def _reduce(op: str, shape: Shape, source: Array, axes: Sequence[int], **_: Any) -> Array:
     merged, span = _merger(len(source.shape), axes), tuple(source.shape[at] for at in axes)
     term = lambda outer, inner: source.at(merged(outer, inner))
-    if any(looped(shape)) and tuple(axes) == (len(shape),) and 0 < span[0] <= _LONGEST_ROW:
-        terms = lambda outer: [term(outer, (Index(at),)) for at in range(span[0])]
-        total = lambda outer: reduce(partial(source.block.compute, op), terms(outer))
-        return Computed([source], shape, source.dtype, total)
-    return _folded(source, shape, source.dtype, op, span, term)
+    short_rows = any(looped(shape)) and tuple(axes) == (len(shape),) and span[0] <= _LONGEST_ROW
+    return _folded(source, shape, source.dtype, op, span, term, unrolled=short_rows)
 
 
 def _find(op: str, shape: Shape, source: Array, axes: Sequence[int], index_dtype: Any) -> Array:
@@ -118,8 +125,6 @@ def _find(op: str, shape: Shape, source: Array, axes: Sequence[int], index_dtype
 def _product(shape: Shape, a: Array, b: Array, dimension_numbers: Any, dtype: np.dtype) -> Array:
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     block, span, batch = a.block, tuple(a.shape[at] for at in summed_a), len(batch_a)
-    if 0 in span:
-        return Uniform(block, shape, constant(0, dtype))
     if math.prod(shape) * math.prod(span) > _MOST_MULTIPLICATIONS:
         raise Unsupported("a large product of matrices")
     a, b = _arranged(a, batch_a, summed_a), _arranged(b, batch_b, summed_b)
