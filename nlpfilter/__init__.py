@@ -14,9 +14,9 @@ from nlpfilter.result import Result
 from nlpfilter.status import Status
 
 if TYPE_CHECKING:
-    from nlpfilter.interfaces.derivative_check import check_derivatives
     from nlpfilter.interfaces.qp import quadratic_program
     from nlpfilter.interfaces.scipy import minimize
+    from nlpfilter.model.derivative_check import check_derivatives
     from nlpfilter.stages.problem import StageProblem
     from nlpfilter.stages.statement import Expectation
     from nlpfilter.stages.tree import Tree

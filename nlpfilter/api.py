@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from nlpfilter import calls
 from nlpfilter.compiled import Solver
 from nlpfilter.engine import Flag, Scalar
 from nlpfilter.engine.eager import EAGER
@@ -19,9 +18,11 @@ from nlpfilter.method.start import Setting
 from nlpfilter.method.state import RUNNING, Answer
 from nlpfilter.model.memo import memoized
 from nlpfilter.model.problem import Problem
+from nlpfilter.model.source import source_of
 from nlpfilter.model.trees import is_traced
-from nlpfilter.result import Origin, Outline, Result, header_of, make_result
+from nlpfilter.result import Origin, Outline, Result, make_result
 from nlpfilter.status import Status
+from nlpfilter.task import model_for, options_for, read_task
 
 _PROBLEM_KEYWORDS = ("constraints", "lower", "upper", "bounds", "name", "sparsity")
 
@@ -58,16 +59,16 @@ def solve(
 def _solve(
     problem: Any, x0: Any, params: Any, warm_start: Any, journalist: Any, options: dict[str, Any]
 ) -> Result:
-    source = _source_of(problem)
+    origin = _origin_of(problem, options)
     if is_traced((x0, params, warm_start)):
         raise TypeError("solve() cannot run inside jit, vmap or grad; use a solver from compile()")
-    settings = calls.options_for(source, options)
-    start, data = calls.read_start(source, x0), calls.read_params(source, params)
-    cold = warm_start is None
-    guess = calls.cold_guess(source, start) if cold else calls.warm_guess(source, warm_start)
-    model = calls.model_for(source, EAGER, settings, data)
+    settings, (start, guess, data) = (
+        origin.options,
+        read_task(origin.source, x0, params, warm_start),
+    )
+    model = model_for(origin.source, EAGER, settings, data)
 
-    with Desk(journalist, settings, header_of(problem, model.limits)) as desk:
+    with Desk(journalist, settings, origin.header(model.limits)) as desk:
         model, values = memoized(model, desk.on_evaluation)
         watcher = _Watcher(desk, settings.max_wall_time)
         try:
@@ -77,12 +78,14 @@ def _solve(
                 )
             best = ledger.best
         except KeyboardInterrupt:
-            inside = np.clip(guess.x, model.limits.lower, model.limits.upper)
+            inside = np.clip(
+                guess.x if guess.warm else start, model.limits.lower, model.limits.upper
+            )
             status, best = Status.STOPPED, watcher.best or no_answer(EAGER, model, inside)
         # The history shares the method's arrays, and the user may write to the result's.
         best = best._replace(x=best.x.copy(), c=best.c.copy(), y=best.y.copy(), z=best.z.copy())
         counts = Status(status), watcher.iteration, values.calls
-        result = make_result(Origin(problem, settings), best, counts, data, history=desk.history)
+        result = make_result(origin, best, counts, data, history=desk.history)
         desk.finish(result)
     return result
 
@@ -91,17 +94,13 @@ def compile(problem: Problem, **options: Any) -> Solver:
     """Compile a whole solve once, for fast re-solves and for use in `jit`, `vmap` and `grad`."""
     if callable(problem):
         raise TypeError("compile takes a Problem; build one with Problem(objective, x0, ...)")
-    return Solver(problem, calls.options_for(_source_of(problem), options))
+    return Solver(_origin_of(problem, options))
 
 
-def _source_of(problem: Any) -> Any:
+def _origin_of(problem: Any, options: dict[str, Any]) -> Origin:
     if isinstance(problem, Outline):
         raise TypeError("a pickled result does not keep its problem; build the Problem again")
-    if not hasattr(problem, "_source"):
-        raise TypeError(
-            f"problem must be a Problem or an objective function, but is a {type(problem).__name__}"
-        )
-    return problem._source
+    return Origin(problem, options_for(source_of(problem), options))
 
 
 class _Watcher:

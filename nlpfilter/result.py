@@ -7,15 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from nlpfilter import messages, summary
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.journal import tape
 from nlpfilter.journal.history import Header, History
 from nlpfilter.method.state import Answer
+from nlpfilter.model.source import source_of
 from nlpfilter.model.standard import Limits
 from nlpfilter.model.trees import Shape, flat, is_traced
 from nlpfilter.options import Options
+from nlpfilter.results import messages, summary
 from nlpfilter.status import Status
 
 
@@ -24,6 +25,13 @@ class Origin:
 
     def __init__(self, problem: Any, options: Options) -> None:
         self.problem, self.options = problem, options
+
+    @property
+    def source(self) -> Any:
+        return source_of(self.problem)
+
+    def header(self, limits: Limits | None) -> Header:
+        return Header(self.problem.name, self.source.variables, self.source.rows, limits)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Origin) and self.problem is other.problem
@@ -46,7 +54,7 @@ class Outline:
 
     @classmethod
     def of(cls, result: "Result") -> "Outline":
-        source, options = result.problem._source, result._origin.options
+        source, options = result._origin.source, result._origin.options
         if isinstance(source, Outline):
             return source
         members = result._members()
@@ -111,7 +119,7 @@ class Result:
     @cached_property
     def derivatives(self) -> str:
         """Where the derivatives came from."""
-        return self.problem._source.derivatives(self._origin.options)
+        return self._origin.source.derivatives(self._origin.options)
 
     @cached_property
     def message(self) -> Any:
@@ -129,21 +137,21 @@ class Result:
         self._require_numbers("history")
         if np.ndim(self.fun):
             return [self._member(i).history for i in range(len(self.fun))]
-        history = tape.read(self._tape, header_of(self.problem, self.limits))
+        history = tape.read(self._tape, self._origin.header(self.limits))
         history.status = Status(int(self.status))
         return history
 
     @cached_property
     def limits(self) -> Limits:
         """The flat bounds and row limits that were in force."""
-        return self.problem._source.limits(EAGER, self._data())
+        return self._origin.source.limits(EAGER, self._data())
 
     def shift(self, branch: int = 0) -> "Result":
         """This result one stage later, to warm-start the next step of a receding horizon.
 
         On a tree, `branch` says which of the root's children has come true.
         """
-        source = self.problem._source
+        source = self._origin.source
         if not hasattr(source, "shift"):
             raise TypeError(
                 "only the result of a StageProblem has stages to shift; for another problem, "
@@ -220,10 +228,6 @@ _STATUSES = {int(status): status for status in Status}
 jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
 
 
-def header_of(problem: Any, limits: Limits | None) -> Header:
-    return Header(problem.name, problem._source.variables, problem._source.rows, limits)
-
-
 def make_result(
     origin: Origin,
     answer: Answer,
@@ -233,7 +237,7 @@ def make_result(
     history: History | None = None,
 ) -> Result:
     """`counts` holds the status, the iterations and the evaluations."""
-    source = origin.problem._source
+    source = origin.source
     variables, rows, parameters = source.variables, source.rows, source.parameters
     return Result(
         variables.unflatten(answer.x),

@@ -6,8 +6,8 @@ from unittest import mock
 import numpy as np
 
 from nlpfilter.engine.eager import EAGER
-from nlpfilter.linalg import constant_block
-from nlpfilter.linalg.dense import DenseSolver
+from nlpfilter.linalg.dense import constant_block
+from nlpfilter.linalg.dense.solver import DenseSolver
 from nlpfilter.linalg.interface import Kkt
 
 SIZES = [(80, 10, 10), (160, 20, 20), (400, 50, 50), (200, 50, 250), (800, 100, 100)]

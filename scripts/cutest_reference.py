@@ -21,7 +21,7 @@ from nlpfilter.batch import Row, compare, load_rows
 from nlpfilter.batch.comparison import grouped, is_false_success
 from nlpfilter.batch.report import format_table, number
 from nlpfilter.batch.selection import short_name
-from nlpfilter.batch.textfile import read_text
+from nlpfilter.formats.textfile import read_text
 
 Rows = dict[str, Row]
 

@@ -15,8 +15,8 @@ from hs_bench.measure import SIDES, Run, measure_apart
 from timing import duration
 
 from nlpfilter import problems
-from nlpfilter.batch.callbacks import as_callbacks
 from nlpfilter.batch.verify import verify
+from nlpfilter.model.as_callbacks import as_callbacks
 
 COLUMNS = ("status", "verified", "objective", "iterations", "first_seconds", "seconds")
 

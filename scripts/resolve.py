@@ -15,7 +15,7 @@ from timing import against_target, digits, duration, finished, median_seconds, t
 
 import nlpfilter as nf
 from nlpfilter import problems
-from nlpfilter.batch.callbacks import as_callbacks
+from nlpfilter.model.as_callbacks import as_callbacks
 from nlpfilter.problems import double_integrator, van_der_pol
 from nlpfilter.problems.demos import closed_loop, reactor, robust_mpc
 

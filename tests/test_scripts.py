@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from nlpfilter import problems
-from nlpfilter.batch.callbacks import as_callbacks
+from nlpfilter.model.as_callbacks import as_callbacks
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 SMALL = {

@@ -18,6 +18,7 @@ from nlpfilter.batch.settings import Settings
 from nlpfilter.batch.solvers import prepare
 from nlpfilter.batch.verify import verify
 from nlpfilter.interfaces import catalog
+from nlpfilter.model.source import source_of
 
 
 class Task(NamedTuple):
@@ -43,7 +44,7 @@ def attempt(task: Task) -> Iterator[tuple[Stage, Row]]:
         row = replace(row, classification=catalog.classification(task.problem))
         yield Stage.SETUP, row
         problem = catalog.find(task.problem)
-        source = problem._source
+        source = source_of(problem)
         row = replace(row, n=source.variables.size, m=source.rows.size)
         solve = prepare(task.solver, problem, _start(source.x0, task), task.settings)
         row = replace(row, setup_time=time.perf_counter() - began)

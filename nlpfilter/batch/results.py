@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, get_origin
 
 from nlpfilter.batch.rows import Row
-from nlpfilter.batch.textfile import decode, read_text
+from nlpfilter.formats.textfile import decode, read_text
 
 FORMAT = "nlpfilter-bench"
 VERSION = 1

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from nlpfilter.batch.textfile import read_text
+from nlpfilter.formats.sif import match_name
+from nlpfilter.formats.textfile import read_text
 from nlpfilter.interfaces import catalog
 from nlpfilter.interfaces.assignments import split_assignments
-from nlpfilter.interfaces.sif import match_name
 
 Range = tuple[float | None, float | None]
 

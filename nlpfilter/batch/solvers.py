@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-import nlpfilter
-from nlpfilter.batch.callbacks import limit_pair, with_patterns
+from nlpfilter import api
 from nlpfilter.batch.settings import Settings, check_options
 from nlpfilter.interfaces.assignments import split_assignments
 from nlpfilter.journal.record import Phase
+from nlpfilter.model.as_callbacks import limit_pair, with_patterns
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.problem import Problem
+from nlpfilter.model.source import source_of
 from nlpfilter.status import Status
 
 OURS = "nlpfilter"
@@ -88,13 +89,13 @@ def prepare(
     if name != OURS:
         return _peer(name, with_patterns(problem), x0, limit | options)
     options = {**settings.options, **options}
-    start = problem._source.variables.unflatten(x0)
+    start = source_of(problem).variables.unflatten(x0)
     if not settings.compiled:
         options |= limit
-        return lambda: _reader(nlpfilter.solve(problem, start, **options))
+        return lambda: _reader(api.solve(problem, start, **options))
     if not isinstance(problem, Problem):
         raise ValueError("only JAX problems can be compiled, and this one has callbacks")
-    compiled = nlpfilter.compile(problem, **options)
+    compiled = api.compile(problem, **options)
     solve = lambda: _reader(jax.block_until_ready(compiled(start)))
     solve()  # The first call compiles.
     return solve
@@ -129,7 +130,7 @@ def _reader(result: Any) -> Callable[[], Outcome]:
 
 
 def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[str, Any]) -> Solve:
-    n, m = x0.size, problem._source.rows.size
+    n, m = x0.size, source_of(problem).rows.size
     counts: Counter[str] = Counter()
     limits = (
         *limit_pair(problem.lower, problem.upper, n),

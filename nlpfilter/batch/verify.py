@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from nlpfilter.batch.callbacks import as_callbacks, flatten, is_large, limit_pair
+from nlpfilter.model.as_callbacks import as_callbacks, flatten, is_large, limit_pair
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.problem import Problem
 

@@ -17,7 +17,7 @@ _COMMANDS = {
     "bench": ("nlpfilter.cli.bench", "Solve a set of problems, and check each result."),
     "report": ("nlpfilter.cli.report", "Summarize a results file of bench."),
     "list": ("nlpfilter.cli.listing", "List the sets, or the problems that a selection holds."),
-    "plot": ("nlpfilter.plot.command", "Draw a solve, a journal or a results file."),
+    "plot": ("nlpfilter.cli.plot", "Draw a solve, a journal or a results file."),
 }
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 

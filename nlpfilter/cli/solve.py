@@ -5,8 +5,7 @@ import importlib
 from pathlib import Path
 from typing import Any
 
-import nlpfilter
-from nlpfilter import journal
+from nlpfilter import api, journal
 from nlpfilter.cli.arguments import add_assignments, add_solver_arguments
 from nlpfilter.interfaces import catalog
 from nlpfilter.journal.desk import Desk
@@ -41,12 +40,12 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.compiled:
         result = _solve_compiled(problem, journalist, options)
     else:
-        result = nlpfilter.solve(problem, journalist=journalist, **options)
+        result = api.solve(problem, journalist=journalist, **options)
     if options["verbose"]:
         print()
     print(result)
     if arguments.plot:
-        plot = importlib.import_module("nlpfilter.plot.command")
+        plot = importlib.import_module("nlpfilter.cli.plot")
         for path in plot.save_figures(result, arguments.plot):
             print(f"saved {path}")
     return 0 if result.success else 1
@@ -54,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _solve_compiled(problem: Any, journalist: Any, options: dict[str, Any]) -> Any:
     """A compiled solver reports nothing while it runs, so its history is played back."""
-    result = nlpfilter.compile(problem, **options | {"verbose": False, "history": True})()
+    result = api.compile(problem, **options | {"verbose": False, "history": True})()
     with Desk(journalist, make_options(options), result.history.header) as desk:
         for record in result.history:
             desk(record)

@@ -9,25 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nlpfilter import calls
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.engine.traced import TRACED
 from nlpfilter.journal import tape
 from nlpfilter.journal.record import Record
 from nlpfilter.linalg.kernel import call_host
 from nlpfilter.method.solve import minimize
-from nlpfilter.method.start import Guess, Setting
+from nlpfilter.method.start import Setting
 from nlpfilter.method.state import RUNNING, Answer
 from nlpfilter.model.limits import is_empty_range
 from nlpfilter.model.source import Source
 from nlpfilter.options import Options
 from nlpfilter.status import Status
-
-
-class Request(NamedTuple):
-    x0: Array
-    guess: Guess
-    data: tuple[Array, ...]
+from nlpfilter.task import Task, model_for
 
 
 class Outcome(NamedTuple):
@@ -41,9 +35,9 @@ class _Log(NamedTuple):
     deadline: Scalar
 
 
-def run(source: Source, options: Options, request: Request) -> Outcome:
-    x0, guess, data = request
-    model = calls.model_for(source, TRACED, options, data)
+def run(source: Source, options: Options, task: Task) -> Outcome:
+    x0, guess, data = task
+    model = model_for(source, TRACED, options, data)
     limits = model.limits
     # Traced limits cannot be refused with an error. A NaN start ends the solve at once.
     empty = is_empty_range(limits.lower, limits.upper).any()

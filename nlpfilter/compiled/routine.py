@@ -12,7 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr
 
 from nlpfilter.engine import Array
-from nlpfilter.model.derivatives.compiler import THOROUGH
+from nlpfilter.jaxpr.compiler import THOROUGH
 from nlpfilter.native import Unsupported
 
 _LARGEST_BUILT_IN = 256

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from nlpfilter import calls
 from nlpfilter.compiled.batching import as_operation
-from nlpfilter.compiled.program import Outcome, Request, pack, run, unpack
+from nlpfilter.compiled.program import Outcome, pack, run, unpack
 from nlpfilter.compiled.routine import Routine
 from nlpfilter.compiled.sensitivity import Sensitivity
 from nlpfilter.engine import Array
@@ -22,22 +21,22 @@ from nlpfilter.model.trees import is_traced
 from nlpfilter.options import Options
 from nlpfilter.result import Origin, Result, make_result
 from nlpfilter.status import Status
+from nlpfilter.task import Task, read_task
 
 
 class Solver:
     """What `compile` returns. It never compiles again for the same shapes."""
 
-    def __init__(self, problem: Any, options: Options) -> None:
+    def __init__(self, origin: Origin) -> None:
+        options, source = origin.options, origin.source
         if options.progress:
             raise ValueError("option progress needs solve(); a compiled solver has no live output")
         self._verbose = options.verbose
         options = replace(options, history=True) if options.verbose else options
-        self._origin, self._source = Origin(problem, options), problem._source
-        source = self._source
+        self._origin = Origin(origin.problem, options)
         with jax.core.eval_context():
             self._top_level = get_opaque_trace_state()
-            self._usual = Request(source.x0, calls.cold_guess(source, source.x0), source.data)
-            self._routine = Routine(partial(run, source, options), self._usual)
+            self._routine = Routine(partial(run, source, options), read_task(source))
 
     @property
     def problem(self) -> Any:
@@ -56,38 +55,31 @@ class Solver:
         self, x0: Any = None, *, params: Any = None, warm_start: Result | None = None
     ) -> Result:
         """Solve from `x0`, with `params`; each defaults to the problem's own."""
-        source = self._source
-        start, guess, data = self._usual
-        if x0 is not None:
-            start = calls.read_start(source, x0)
-        if params is not None:
-            data = calls.read_params(source, params)
-        if warm_start is not None:
-            guess = calls.warm_guess(source, warm_start)
-        request = Request(start, guess, data)
-        if get_opaque_trace_state() != self._top_level or is_traced(request):
+        source = self._origin.source
+        task = read_task(source, x0, params, warm_start)
+        if get_opaque_trace_state() != self._top_level or is_traced(task):
             # Without the copy, custom_jvp fails under a vmap over NumPy arrays inside jit.
-            packed, tape = self._differentiable(jax.tree.map(jnp.copy, request))
+            packed, tape = self._differentiable(jax.tree.map(jnp.copy, task))
             answer, counts = unpack(source, packed)
-            return make_result(self._origin, answer, tuple(counts), data, tape)
+            return make_result(self._origin, answer, tuple(counts), task.data, tape)
 
-        packed, tape = self._routine.execute(request)
+        packed, tape = self._routine.execute(task)
         answer, counts = unpack(source, np.require(packed, requirements="W"))
         status, nit, nfev = counts.tolist()
-        result = make_result(self._origin, answer, (Status(status), nit, nfev), data, tape)
+        result = make_result(self._origin, answer, (Status(status), nit, nfev), task.data, tape)
         if self._verbose:
             replay(result)
         return result
 
     @cached_property
-    def _differentiable(self) -> Callable[[Request], Outcome]:
-        sensitivity = Sensitivity(self._source, self.options)
-        solve = jax.custom_jvp(lambda request: as_operation(self._routine, request))
+    def _differentiable(self) -> Callable[[Task], Outcome]:
+        sensitivity = Sensitivity(self._origin.source, self.options)
+        solve = jax.custom_jvp(lambda task: as_operation(self._routine, task))
 
         @solve.defjvp
-        def derivative(primals: tuple[Request], tangents: tuple[Request]) -> tuple[Any, Any]:
+        def derivative(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
             outcome, data = solve(*primals), primals[0].data
-            answer, counts = unpack(self._source, outcome.packed)
+            answer, counts = unpack(self._origin.source, outcome.packed)
             solved = counts[0] == Status.SOLVED
             x, f, c, y, z = sensitivity.tangent(answer, solved, data, tangents[0].data)
             change = pack(Answer(x, f, c, y, z, 0.0, 0.0, 0.0, None, None), (0, 0, 0))

@@ -10,11 +10,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from nlpfilter import problems
+import nlpfilter.problems as problems
+from nlpfilter.formats.sif import match_name
 from nlpfilter.interfaces.assignments import split_assignments
-from nlpfilter.interfaces.sif import match_name
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.problem import Problem
+from nlpfilter.model.source import source_of
 
 __all__ = ["classification", "collections", "find", "members", "size", "spelling"]
 
@@ -65,7 +66,7 @@ def size(name: str) -> tuple[int, int]:
     entry = _parse(name, {})
     if entry.origin in _EXTERNAL:
         return _interface(entry.origin).size(entry.name, **entry.parameters)
-    source = find(name)._source
+    source = source_of(find(name))
     return source.variables.size, source.rows.size
 
 
@@ -83,7 +84,7 @@ def members(collection: str) -> list[str]:
 
 
 def _interface(name: str) -> Any:
-    return importlib.import_module(f"nlpfilter.interfaces.{name}")
+    return importlib.import_module(f"nlpfilter.formats.sif.{name}")
 
 
 def _parse(given: str | os.PathLike[str], parameters: Mapping[str, Any]) -> _Entry:

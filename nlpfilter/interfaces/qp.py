@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from nlpfilter.engine import Array
-from nlpfilter.interfaces.qp_folder import read_arrays
+from nlpfilter.formats.csv.qp_folder import read_arrays
 from nlpfilter.model.constraints import eq, geq
 from nlpfilter.model.problem import Problem
 from nlpfilter.model.trees import real_array

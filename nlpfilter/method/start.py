@@ -11,7 +11,7 @@ from nlpfilter.method.barrier import point_at
 from nlpfilter.method.optimality import iterate_at
 from nlpfilter.method.state import Iterate, Method, Observer, Point, Sample
 from nlpfilter.model.form import Box, gradient_scaling, main_form, make_box
-from nlpfilter.model.standard import Model
+from nlpfilter.model.standard import Guess, Model
 from nlpfilter.options import Options
 
 _LARGEST_FIRST_PRODUCT = 1e3
@@ -20,17 +20,6 @@ _FIRST_MULTIPLIERS = 100.0
 """Their sum where the objective is flat, over `bound_mult_init_val`."""
 _UNDISTURBED = 1e-2
 """A warm start is first tried this far below its own mu, which moves next to nothing."""
-
-
-class Guess(NamedTuple):
-    """Where to start, in the user's units. A cold start uses x alone."""
-
-    x: Array
-    y: Array
-    z: Array
-    mu: Scalar
-    objective_weight: Scalar
-    warm: Flag
 
 
 class Setting(NamedTuple):

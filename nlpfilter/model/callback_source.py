@@ -1,28 +1,24 @@
 """A `CallbackProblem`, checked and turned into flat models."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
+from nlpfilter.derivatives.differences import REACHABLE_TOLERANCES, Differences
 from nlpfilter.engine import Array, Engine, Scalar
-from nlpfilter.linalg.dense import DenseLayout, DenseSolver
+from nlpfilter.linalg.choice import Request, prefers_dense, require_dense_room
+from nlpfilter.linalg.dense.solver import DenseLayout, DenseSolver
 from nlpfilter.linalg.interface import Layout, LinearSolver, Pattern
 from nlpfilter.model.callback_output import Entries, real_copy, scalar, vector
-from nlpfilter.model.differences import REACHABLE_TOLERANCES, Differences
 from nlpfilter.model.limits import broadcast_limit, check_limits, traits_of
 from nlpfilter.model.source import Fault
 from nlpfilter.model.standard import ExactCurvature, Functions, Limits, Model
 from nlpfilter.model.tracing import check_start
 from nlpfilter.model.trees import Shape, real_array
 from nlpfilter.options import Options
-
-if TYPE_CHECKING:
-    from nlpfilter.model.callbacks import CallbackProblem
 
 
 class CallbackSource:
@@ -31,7 +27,7 @@ class CallbackSource:
     parameters = None
     data: tuple[np.ndarray, ...] = ()
 
-    def __init__(self, problem: CallbackProblem) -> None:
+    def __init__(self, problem: Any) -> None:
         _check_functions(problem)
         self.problem = problem
         self.x0 = flat_start(problem.x0)
@@ -168,26 +164,19 @@ class CallbackSource:
     def _linear_algebra(self, engine: Engine, options: Options) -> tuple[Layout, LinearSolver]:
         n, m = self.variables.size, self.rows.size
         jacobian, hessian = self.jacobian_entries, self._hessian_entries(options)
-        for entries in (jacobian, hessian):
-            if entries.whole:
-                _check_size(entries.shape, options, f"give {entries.label}_pattern")
-        choice = options.linear_solver
-        if choice == "dense":
-            _check_size((n + m, n + m), options, "choose linear_solver='sparse'")
+        request = Request.of(options, traced=False)
+        for each in (jacobian, hessian):
+            if each.whole:
+                cause, remedy = f"the {each.label} has no pattern", f"give {each.label}_pattern"
+                require_dense_room(request, *each.shape, cause, remedy)
+        if prefers_dense(request, n + m, jacobian.count + hessian.count):
             return DenseLayout(engine, n, m), DenseSolver(engine, n, m)
-        from nlpfilter.linalg import selection
+        from nlpfilter.linalg.sparse.solver import Analysis, sparse_solver
 
-        fits = 8 * (n + m) ** 2 <= options.max_dense_bytes
-        if (
-            choice == "auto"
-            and fits
-            and selection.prefers_dense(n, m, jacobian.count, hessian.count, False)
-        ):
-            return DenseLayout(engine, n, m), DenseSolver(engine, n, m)
         exact = self._is_exact(options)
         if exact not in self._analyses:
-            self._analyses[exact] = selection.analyse(jacobian.pattern, hessian.pattern)
-        return selection.sparse_solver(engine, self._analyses[exact], choice)
+            self._analyses[exact] = Analysis(jacobian.pattern, hessian.pattern)
+        return sparse_solver(engine, self._analyses[exact], options.linear_solver)
 
     def _is_exact(self, options: Options) -> bool:
         return self.problem.hessian is not None and options.hessian_approximation == "exact"
@@ -231,7 +220,7 @@ def nearby(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, radius: float) -
     return x + np.random.default_rng(0).uniform(-down, up)
 
 
-def _check_functions(problem: CallbackProblem) -> None:
+def _check_functions(problem: Any) -> None:
     for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
         function = getattr(problem, name)
         if not callable(function) and (function is not None or name == "objective"):
@@ -259,20 +248,12 @@ def flat_start(x0: Any) -> np.ndarray:
     return start
 
 
-def _count_rows(problem: CallbackProblem, x: np.ndarray) -> int:
+def _count_rows(problem: Any, x: np.ndarray) -> int:
     if problem.constraints is None:
         return 0
     limits: tuple[Any, Any] = problem.row_lower, problem.row_upper
     sizes = [np.size(limit) for limit in limits if np.ndim(limit)]
     return max(sizes) if sizes else real_copy(problem.constraints(x), "constraints").size
-
-
-def _check_size(shape: tuple[int, int], options: Options, remedy: str) -> None:
-    if (needed := 8 * shape[0] * shape[1]) > options.max_dense_bytes:
-        raise ValueError(
-            f"a dense {shape[0]} x {shape[1]} matrix needs {needed:,} bytes, and max_dense_bytes "
-            f"is {options.max_dense_bytes:,}; {remedy}, or raise that option"
-        )
 
 
 def _refuse_tracing(engine: Engine) -> None:

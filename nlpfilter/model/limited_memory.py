@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlpfilter.engine import Array, Engine, Scalar
-from nlpfilter.linalg.dense import DenseLayout
+from nlpfilter.linalg.dense.solver import DenseLayout
 from nlpfilter.linalg.low_rank import LowRank, LowRankLayout, LowRankSolver
 from nlpfilter.model.standard import Model
 from nlpfilter.options import Options

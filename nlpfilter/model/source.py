@@ -1,24 +1,15 @@
 """What the solver asks of each kind of problem."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from nlpfilter.derivatives.interface import Fault
 from nlpfilter.engine import Array, Engine
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.model.standard import Limits, Model, Traits
 from nlpfilter.model.trees import Shape
 from nlpfilter.options import Options
-
-
-class Fault(NamedTuple):
-    """Where an evaluation gave NaN or infinity."""
-
-    what: str
-    """'value', 'first derivative' or 'second derivative'"""
-    row: int | None
-    """None for the objective."""
-    variables: tuple[int, ...]
 
 
 class Source(Protocol):
@@ -48,3 +39,16 @@ class Source(Protocol):
 
     def find_fault(self, options: Options, x: np.ndarray, data: tuple[Any, ...]) -> Fault | None:
         """The first evaluation at x that is not finite."""
+
+
+def is_problem(value: Any) -> bool:
+    return hasattr(value, "_source")
+
+
+def source_of(problem: Any) -> Any:
+    """The checked form of any kind of problem: all that the rest of the package sees of one."""
+    if not is_problem(problem):
+        raise TypeError(
+            f"problem must be a Problem or an objective function, but is a {type(problem).__name__}"
+        )
+    return problem._source

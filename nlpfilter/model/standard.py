@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from nlpfilter.engine import Array, Scalar
+from nlpfilter.derivatives.interface import Functions
+from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.linalg.interface import Layout, LinearSolver
 
 
@@ -16,15 +17,15 @@ class Limits(NamedTuple):
     row_upper: Array
 
 
-class Functions(NamedTuple):
-    """A model's evaluations. Matrices are stored as its `Layout` says."""
+class Guess(NamedTuple):
+    """Where to start, in the user's units. A cold start uses x alone."""
 
-    values: Callable[[Array], tuple[Scalar, Array]]
-    """x -> (f, c)"""
-    gradients: Callable[[Array], tuple[Array, Array]]
-    """x -> (gradient of f, Jacobian of c)"""
-    hessian: Callable[[Array, Scalar, Array], Any] | None
-    """(x, weight, multipliers) -> Hessian of weight * f + multipliers . c"""
+    x: Array
+    y: Array
+    z: Array
+    mu: Scalar
+    objective_weight: Scalar
+    warm: Flag
 
 
 class Curvature(Protocol):

@@ -8,18 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from nlpfilter.caching.shelf import Shelf
+from nlpfilter.derivatives.evaluation import EagerEvaluator, run_eagerly, traced_functions
+from nlpfilter.derivatives.faults import FaultFinder
+from nlpfilter.derivatives.modes import Modes, find_modes
+from nlpfilter.derivatives.parts import Anatomy, Parts
+from nlpfilter.derivatives.sparsity.errors import require_room
+from nlpfilter.derivatives.storage import Storage, choose_storage
 from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.engine.eager import EAGER
+from nlpfilter.jaxpr.program import Program
+from nlpfilter.linalg.choice import Request
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.model.derivatives.evaluation import EagerEvaluator, run_eagerly, traced_functions
-from nlpfilter.model.derivatives.faults import FaultFinder
-from nlpfilter.model.derivatives.modes import Modes, find_modes
-from nlpfilter.model.derivatives.parts import Anatomy, Parts
-from nlpfilter.model.derivatives.storage import Request, Storage, choose_storage
 from nlpfilter.model.limits import check_limits
-from nlpfilter.model.program import Program, Shelf
 from nlpfilter.model.source import Fault
-from nlpfilter.model.sparsity.errors import require_room
 from nlpfilter.model.standard import ExactCurvature, Limits, Model
 from nlpfilter.model.tracing import Trace
 from nlpfilter.model.trees import Shape
@@ -44,7 +46,7 @@ class TracedSource:
         check_limits(self._own_limits, self.variables, self.rows)
         self._given: tuple[Pattern | None, Pattern | None] = None, None
         if sparsity is not None:
-            from nlpfilter.model.sparsity.given import read_patterns
+            from nlpfilter.model.given_patterns import read_patterns
 
             self._given = read_patterns(sparsity, anatomy.n, anatomy.m)
         self._storages: dict[Request, Storage] = {}
@@ -63,7 +65,7 @@ class TracedSource:
         return Limits(*run_eagerly(self._limits, data))
 
     def model(self, engine: Engine, options: Options, data: tuple[Array, ...]) -> Model:
-        request = self._request(options, engine.traced)
+        request = Request.of(options, engine.traced)
         storage, limits = self._storage(request), self.limits(engine, data)
         x = engine.xp.minimum(engine.xp.maximum(self.x0, limits.lower), limits.upper)
         if engine.traced:
@@ -91,7 +93,7 @@ class TracedSource:
         return "JAX" if options.hessian_approximation == "exact" else "JAX, limited-memory Hessian"
 
     def patterns(self, options: Options) -> tuple[Pattern, Pattern]:
-        return self._storage(self._request(options, traced=False)).patterns()
+        return self._storage(Request.of(options, traced=False)).patterns()
 
     def find_fault(self, options: Options, x: np.ndarray, data: tuple[Any, ...]) -> Fault | None:
         limits, exact = self.limits(EAGER, data), options.hessian_approximation == "exact"
@@ -107,10 +109,6 @@ class TracedSource:
     def _modes(self) -> Modes:
         with jax.core.eval_context():
             return find_modes(self._parts(self.data), self.x0)
-
-    def _request(self, options: Options, traced: bool) -> Request:
-        exact = options.hessian_approximation == "exact"
-        return Request(options.linear_solver, options.max_dense_bytes, exact, traced)
 
     def _storage(self, request: Request) -> Storage:
         if request not in self._storages:
@@ -129,7 +127,8 @@ class TracedSource:
         return self._evaluators[request]
 
     def _find_patterns(self, exact: bool, limit_bytes: int) -> tuple[Pattern, Pattern]:
-        from nlpfilter.model.sparsity import detection, given
+        from nlpfilter.derivatives.sparsity import detection
+        from nlpfilter.model import given_patterns as given
 
         parts, (first, second) = self._parts(self.data), self._given
         point = given.point_near(self.x0, self._own_limits)

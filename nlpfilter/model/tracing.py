@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array
+from nlpfilter.jaxpr.program import Program
 from nlpfilter.model.constraints import Constraint
 from nlpfilter.model.limits import (
     broadcast_bound,
@@ -18,7 +19,6 @@ from nlpfilter.model.limits import (
     split_scipy_bounds,
     traits_of,
 )
-from nlpfilter.model.program import Program
 from nlpfilter.model.standard import Limits, Traits
 from nlpfilter.model.trees import Shape, join, snapshot
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from nlpfilter.engine import Array
+from nlpfilter.jaxpr.program import is_key
 
 
 def is_plain_sequence(value: Any) -> bool:
@@ -24,10 +25,6 @@ def is_plain_sequence(value: Any) -> bool:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_key(value: Any) -> bool:
-    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def real_array(value: Any, argument: str, dtype: Any = np.float64) -> Array:

@@ -13,11 +13,12 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from nlpfilter.native import Unsupported, machine
-from nlpfilter.native.control import Kind
-from nlpfilter.native.emission import Module
-from nlpfilter.native.runtime import HEADER_BYTES, SLACK_BYTES
-from nlpfilter.native.translation import Callback, Translation
+from nlpfilter.native import Unsupported
+from nlpfilter.native.front.translation import Callback, Translation
+from nlpfilter.native.ir.graph import Kind
+from nlpfilter.native.llvm import machine
+from nlpfilter.native.llvm.emission import Module
+from nlpfilter.native.llvm.runtime import HEADER_BYTES, SLACK_BYTES
 
 _ADDRESS = ctypes.c_void_p
 _RUN = ctypes.CFUNCTYPE(_ADDRESS, _ADDRESS, _ADDRESS, _ADDRESS)

@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from nlpfilter.journal import History, Phase
+from nlpfilter.model.source import is_problem, source_of
 from nlpfilter.plot import style
 from nlpfilter.plot.subject import as_run, model_options, with_problem
 
@@ -92,13 +93,13 @@ def _shade_refused(ax: Axes, entries: np.ndarray) -> list[Artist]:
 
 def kkt_pattern(result: Any, ax: Axes | None = None, *, problem: Any = None) -> Axes:
     """The stored entries of [[H, J'], [J, D]]. A `Problem` will do in place of a result."""
-    if hasattr(result, "_source"):
+    if is_problem(result):
         problem = result
     elif problem is None and getattr(result, "history", ()) is None:
         problem = result.problem
     elif (problem := with_problem(as_run(result), problem).problem) is None:
         raise ValueError("a saved solve does not hold its functions; pass problem= as well")
-    source = problem._source
+    source = source_of(problem)
     jacobian, hessian = source.patterns(model_options(source))
     n, m = source.variables.size, source.rows.size
 

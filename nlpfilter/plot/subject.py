@@ -9,6 +9,7 @@ import numpy as np
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.journal import History, Record, load
 from nlpfilter.journal.history import COUNTS, ENUMS, SCALARS, VECTORS
+from nlpfilter.model.source import source_of
 from nlpfilter.model.standard import Limits
 from nlpfilter.model.trees import flat
 from nlpfilter.options import Options
@@ -56,7 +57,7 @@ def as_run(subject: Any) -> Run:
         raise ValueError("this result has no history; use compile(problem, history=True)")
     else:
         status, limits = Status(int(subject.status)), Limits(*map(np.asarray, subject.limits))
-        is_whole = hasattr(subject.problem._source, "model")  # A pickle drops the functions.
+        is_whole = hasattr(source_of(subject.problem), "model")  # A pickle drops the functions.
         problem = subject.problem if is_whole else None
         history = subject.history or History(subject.history.header, [_start_of(subject)])
         run = Run(history, status, limits, problem, subject.params)
@@ -88,7 +89,7 @@ def with_problem(run: Run, problem: Any) -> Run:
             shipped = run._replace(problem=problems.load(run.history.header.name))
             run = shipped if _fits(shipped) else run
     if run.limits is None and run.problem is not None:
-        return run._replace(limits=run.problem._source.limits(EAGER, _data(run)))
+        return run._replace(limits=source_of(run.problem).limits(EAGER, _data(run)))
     return run
 
 
@@ -98,7 +99,7 @@ def model_options(source: Any) -> Options:
 
 def evaluator(run: Run) -> Callable[[np.ndarray], tuple[Any, np.ndarray]]:
     """x -> (f, c), with NaN where a callback's arithmetic fails."""
-    source = run.problem._source
+    source = source_of(run.problem)
     values = source.model(EAGER, model_options(source), _data(run)).functions.values
 
     def evaluate(x: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -111,14 +112,14 @@ def evaluator(run: Run) -> Callable[[np.ndarray], tuple[Any, np.ndarray]]:
 
 
 def _data(run: Run) -> tuple[Any, ...]:
-    source = run.problem._source
+    source = source_of(run.problem)
     if run.params is None or source.parameters is None:
         return source.data
     return source.parameters.leaves(run.params, "params")
 
 
 def _fits(run: Run) -> bool:
-    source, header = run.problem._source, run.history.header
+    source, header = source_of(run.problem), run.history.header
     if (source.variables.size, source.rows.size) != (header.variables.size, header.rows.size):
         return False
     if run.limits and not all(map(np.array_equal, run.limits, source.limits(EAGER, source.data))):

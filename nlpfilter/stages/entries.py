@@ -61,9 +61,9 @@ class Entries:
 
     @cached_property
     def _analysis(self) -> Any:
-        from nlpfilter.linalg.selection import analyse
+        from nlpfilter.linalg.sparse.solver import Analysis
 
-        return analyse(self.jacobian[0], self.hessian[0])
+        return Analysis(self.jacobian[0], self.hessian[0])
 
     @cached_property
     def _columns(self) -> np.ndarray:

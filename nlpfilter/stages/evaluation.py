@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nlpfilter.derivatives.modes import Modes
 from nlpfilter.engine import Array, Scalar
-from nlpfilter.model.derivatives.modes import Modes
 from nlpfilter.stages.layout import Parts, StageLayout
 from nlpfilter.stages.programs import Given, NodeProgram, NodePrograms
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from nlpfilter.engine import Array, Flag, Scalar
-from nlpfilter.linalg import bunch_kaufman
+from nlpfilter.linalg.dense import bunch_kaufman
 from nlpfilter.linalg.interface import Kkt
 from nlpfilter.stages import riccati
 from nlpfilter.stages.layout import Parts, StageLayout, each_times, joined

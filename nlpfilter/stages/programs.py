@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array
-from nlpfilter.model.derivatives.degree import degrees
-from nlpfilter.model.program import Program
+from nlpfilter.jaxpr.degree import degrees
+from nlpfilter.jaxpr.program import Program
 from nlpfilter.model.trees import join
 from nlpfilter.stages.statement import Statement, Terms
 

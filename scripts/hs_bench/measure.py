@@ -11,7 +11,7 @@ from timing import finished, median_seconds, timed
 
 import nlpfilter as nf
 from nlpfilter import problems
-from nlpfilter.batch.callbacks import as_callbacks, flatten
+from nlpfilter.model.as_callbacks import as_callbacks, flatten
 
 REPEATS = {"eager": 5, "traced": 25, "ipopt": 5}
 SLOW_SECONDS = 0.2

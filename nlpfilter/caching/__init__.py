@@ -1,0 +1,1 @@
+"""Costly work, kept for later."""

@@ -1,0 +1,1 @@
+"""Matrices and vectors from CSV files."""

@@ -1,0 +1,1 @@
+"""All that knows JAX's internals: traced programs, and their rewrites."""

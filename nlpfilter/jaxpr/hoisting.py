@@ -1,0 +1,148 @@
+"""Evaluate a jaxpr, with the work of each scan that does not need its carry done ahead, at once.
+
+Besides being vectorized, this keeps the reverse derivative linear in the length: JAX would add a
+whole array in each step for every `x[k]` inside a loop.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+from nlpfilter.jaxpr.buffers import filled, writes_to
+from nlpfilter.jaxpr.equations import aval, bind, nested_equations, size_of, variables
+
+Environment = dict[Var, Any]
+
+# Mapping a branch or a loop runs cases that the user's code skips, and they may give NaN.
+_UNMAPPABLE = {"cond", "while", "pure_callback", "ffi_call", "custom_vmap_call"}
+_ALWAYS_ROOM = 2**16
+_MOST_GROWTH = 16
+"""A hoisted array may be this many times the largest that enters or leaves the scan."""
+
+
+def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
+    if not _holds_scan(jaxpr.eqns):
+        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+    return _run(jaxpr.eqns, known, jaxpr.outvars)
+
+
+def _holds_scan(equations: Sequence[JaxprEqn]) -> bool:
+    return any(eqn.primitive.name == "scan" for eqn in nested_equations(equations))
+
+
+def _run(equations: Sequence[JaxprEqn], known: Environment, wanted: Sequence[Any]) -> list[Any]:
+    read = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
+    for eqn in equations:
+        known.update(zip(eqn.outvars, _apply(eqn, [*map(read, eqn.invars)]), strict=True))
+    return [*map(read, wanted)]
+
+
+def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    name = eqn.primitive.name
+    if name == "scan" and eqn.params["length"] and not eqn.effects:
+        return _scan(eqn, operands)
+    if name == "jit" and _holds_scan([eqn]):
+        return evaluate(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, *operands)
+    if name == "dynamic_slice":
+        # A slice is moved back inside its array, but the derivative of a mapped one is not.
+        source, *starts = operands
+        bounds = zip(starts, source.shape, eqn.params["slice_sizes"], strict=True)
+        operands = [source, *(jnp.clip(start, 0, whole - size) for start, whole, size in bounds)]
+    return bind(eqn, operands)
+
+
+def _scan(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """The loop gives out what it would write to its buffers, and they are filled afterwards."""
+    body, start = eqn.params["jaxpr"].jaxpr, eqn.params["num_consts"]
+    equations, outputs, buffers = list(body.eqns), list(body.outvars), {}
+    for index, before in enumerate(body.invars[start : start + eqn.params["num_carry"]]):
+        if writes := writes_to(body, before, outputs[index]):
+            buffers[index], outputs[index] = writes, before
+            equations = [e for e in equations if not any(e is write for write in writes)]
+            outputs += [atom for write in writes for atom in write.invars[1:]]
+    results = _hoisted(eqn, body.replace(eqns=equations, outvars=outputs), operands)
+    extra = iter(results[len(eqn.outvars) :])
+    for index, writes in buffers.items():
+        taken = [[next(extra) for _ in write.invars[1:]] for write in writes]
+        results[index] = filled(operands[start + index], writes, taken, eqn.params["reverse"])
+    return results[: len(eqn.outvars)]
+
+
+def _hoisted(eqn: JaxprEqn, body: Jaxpr, operands: list[Any]) -> list[Any]:
+    closed, length, reverse = (eqn.params[key] for key in ("jaxpr", "length", "reverse"))
+    start, carried = eqn.params["num_consts"], eqn.params["num_carry"]
+    given = [*zip(body.invars, operands, strict=True)]
+    fixed = dict([*zip(body.constvars, closed.consts, strict=True), *given[:start]])
+    carry, sliced = dict(given[start : start + carried]), dict(given[start + carried :])
+    sliced |= _foreseen(body, carry, sliced, length, -1 if reverse else 1)
+    room = max(_ALWAYS_ROOM, _MOST_GROWTH * max(map(size_of, [*eqn.invars, *eqn.outvars])))
+    ahead, inside, stepped = _divide(body, {*fixed}, {*sliced}, room // length)
+    early = {*fixed, *sliced, *(var for e in ahead for var in e.outvars)}
+    read = variables([*(atom for e in inside for atom in e.invars), *body.outvars])
+    passed = [var for var in dict.fromkeys(read) if var in early]
+    each, once = ([var for var in passed if (var in stepped) == flag] for flag in (True, False))
+
+    def prepare(slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        found = _run(ahead, fixed | dict(zip(sliced, slices, strict=True)), each + once)
+        return found[: len(each)], found[len(each) :]
+
+    stacked, shared = jax.vmap(prepare, out_axes=(0, None), axis_size=length)([*sliced.values()])
+    # An output that is known ahead need not pass through the loop.
+    ready = {id(var): array for var, array in zip(each, stacked, strict=True)}
+    outputs = body.outvars[carried:]
+    looped = [*body.outvars[:carried], *(atom for atom in outputs if id(atom) not in ready)]
+
+    def step(state: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        known = dict(zip([*carry, *each, *once], [*state, *slices, *shared], strict=True))
+        found = _run(inside, known, looped)
+        return found[:carried], found[carried:]
+
+    final, late = lax.scan(step, [*carry.values()], stacked, length, reverse, eqn.params["unroll"])
+    return final + [ready[id(atom)] if id(atom) in ready else late.pop(0) for atom in outputs]
+
+
+def _foreseen(
+    body: Jaxpr, carry: Environment, sliced: Environment, length: int, direction: int
+) -> Environment:
+    """Every step's value of the carries that count the steps, or that hold the previous input."""
+    sums = {e.outvars[0]: e.invars for e in body.eqns if e.primitive.name == "add"}
+    foreseen = {}
+    for (before, first), after in zip(carry.items(), body.outvars, strict=False):
+        if isinstance(after, Literal):
+            continue
+        term, stride = sums.get(after, (None, None))
+        whole = jnp.issubdtype(aval(before).dtype, jnp.integer) and not aval(before).shape
+        if whole and term is before and isinstance(stride, Literal):
+            foreseen[before] = first + stride.val * jnp.arange(length, dtype=aval(before).dtype)
+        elif after in sliced:
+            foreseen[before] = jnp.concatenate(
+                [jnp.asarray(first)[None], sliced[after][::direction][:-1]]
+            )
+    return {var: values[::direction] for var, values in foreseen.items()}
+
+
+def _divide(
+    body: Jaxpr, fixed: set[Var], stepped: set[Var], room: int
+) -> tuple[list[JaxprEqn], list[JaxprEqn], set[Var]]:
+    """The equations to do ahead, those left in the loop, and the early values that vary by step."""
+    ahead, inside = [], []
+    for eqn in body.eqns:
+        inputs, nested = variables(eqn.invars), [*nested_equations([eqn])]
+        mappable = all(
+            e.primitive.name not in _UNMAPPABLE and all(size_of(v) <= room for v in e.outvars)
+            for e in nested
+        )
+        if fixed.issuperset(inputs):
+            fixed.update(eqn.outvars)
+        elif mappable and all(var in fixed or var in stepped for var in inputs):
+            stepped.update(eqn.outvars)
+        else:
+            inside.append(eqn)
+            continue
+        ahead.append(eqn)
+    return ahead, inside, stepped

@@ -1,0 +1,205 @@
+"""A traced function, split into its structure and its constants.
+
+JAX keys its caches on a function's identity, so it misses an edit to a variable that the function
+closes over. A program is traced afresh, and executables are shared by structure instead.
+"""
+
+import itertools
+import os
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax._src.config import check_static_indices
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from nlpfilter.caching.shelf import digest
+from nlpfilter.engine import Array
+
+_JAX_FOLDER = os.path.dirname(jax.__file__)
+_EDITION = jax.make_user_context()
+_editions = itertools.count()
+
+
+class Program:
+    """A snapshot of a function of arrays."""
+
+    def __init__(self, function: Callable[..., Sequence[Array]], *examples: np.ndarray) -> None:
+        closed = _trace(function, examples)
+        if _calls_user_functions(closed.jaxpr):
+            # The user's inner jit and scan bodies may have come from JAX's caches, stale.
+            with _EDITION(next(_editions)):
+                closed = _own_inner_constants(_trace(function, examples))
+        if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
+            raise TypeError(
+                "the problem's functions close over a value that JAX is tracing; "
+                "pass it as params to a solver from compile()"
+            )
+        if any(map(is_key, closed.consts)):
+            closed = _trace(_with_raw_keys(closed), examples)
+        self.jaxpr = closed.jaxpr
+        self.arrays = tuple(np.array(constant) for constant in closed.consts)
+        self.template, self._numbers = _lift_numbers(closed.jaxpr)
+
+    def __call__(self, *args: Array) -> list[Array]:
+        """Evaluate with the constants built in."""
+        return jax.core.eval_jaxpr(self.jaxpr, self.arrays, *args)
+
+    @cached_property
+    def constants(self) -> tuple[Array, ...]:
+        """What the template needs, on the device."""
+        return tuple(jax.device_put([self._numbers, *self.arrays]))
+
+    @cached_property
+    def structure(self) -> Hashable:
+        """Equal for programs that differ only in their constants."""
+        return _Key(_describe(self.template))
+
+    @cached_property
+    def identity(self) -> Hashable:
+        """Equal for programs that share their constants too."""
+        return self.structure, digest([self._numbers, *self.arrays])
+
+
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _trace(function: Callable[..., Any], examples: Sequence[np.ndarray]) -> ClosedJaxpr:
+    # Left to itself, JAX reads x[n] as x[n - 1], and a different problem would be solved.
+    with check_static_indices(True):
+        return jax.make_jaxpr(lambda *args: function(*args))(*examples)
+
+
+def _own_inner_constants(value: Any) -> Any:
+    """An inner jit keeps the user's own arrays, which may be written to later."""
+    if isinstance(value, ClosedJaxpr):
+        constants = [
+            c if isinstance(c, jax.Array | jax.core.Tracer) else np.array(c) for c in value.consts
+        ]
+        return ClosedJaxpr(_own_inner_constants(value.jaxpr), constants)
+    if type(value) is tuple:
+        return tuple(map(_own_inner_constants, value))
+    if not isinstance(value, Jaxpr) or _is_from_jax(value):
+        return value
+    own = lambda params: {name: _own_inner_constants(item) for name, item in params.items()}
+    return value.replace(eqns=[eqn.replace(params=own(eqn.params)) for eqn in value.eqns])
+
+
+def _with_raw_keys(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
+    """The same function over plain integers in place of random keys, which NumPy cannot hold."""
+    with jax.core.eval_context():
+        raw = {i: jax.random.key_data(c) for i, c in enumerate(closed.consts) if is_key(c)}
+
+    def function(*args: Array) -> list[Array]:
+        constants = [
+            jax.random.wrap_key_data(raw[i], impl=jax.random.key_impl(c)) if i in raw else c
+            for i, c in enumerate(closed.consts)
+        ]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *args)
+
+    return function
+
+
+def template_constants(constants: Sequence[Array]) -> list[Array]:
+    """A template's constants, from the `constants` of any program of that structure."""
+    numbers, *arrays = constants
+    return [*arrays, *(jax.numpy.unstack(numbers) if numbers.size else ())]
+
+
+class _Key:
+    """A large tuple that is hashed once."""
+
+    def __init__(self, content: tuple[Any, ...]) -> None:
+        self.content, self.hash = content, hash(content)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self.content == other.content
+
+
+def _inner_jaxprs(value: Any) -> list[Jaxpr]:
+    if isinstance(value, tuple | list):
+        return [jaxpr for item in value for jaxpr in _inner_jaxprs(item)]
+    if isinstance(value, ClosedJaxpr):
+        return [value.jaxpr]
+    return [value] if isinstance(value, Jaxpr) else []
+
+
+def primitives(jaxpr: Jaxpr) -> set[str]:
+    """The names of all the operations in a jaxpr, at any depth."""
+    names = {equation.primitive.name for equation in jaxpr.eqns}
+    inner = {j for equation in jaxpr.eqns for j in _inner_jaxprs(list(equation.params.values()))}
+    return names.union(*map(primitives, inner))
+
+
+def _is_from_jax(jaxpr: Jaxpr) -> bool:
+    return _JAX_FOLDER in (jaxpr.debug_info.func_src_info or "")
+
+
+def _calls_user_functions(jaxpr: Jaxpr) -> bool:
+    return any(
+        not _is_from_jax(inner)
+        for equation in jaxpr.eqns
+        for inner in _inner_jaxprs(list(equation.params.values()))
+    )
+
+
+def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
+    """Turn the float literals into inputs. Exponents stay, since XLA simplifies known powers."""
+    numbers: list[float] = []
+    inputs: list[Var] = []
+
+    def lift(atom: Any) -> Any:
+        aval = atom.aval
+        if not isinstance(atom, Literal) or aval.dtype != np.float64 or aval.shape:
+            return atom
+        numbers.append(float(atom.val))
+        inputs.append(Var(atom.aval))
+        return inputs[-1]
+
+    equations = [
+        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
+        for eqn in jaxpr.eqns
+    ]
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *inputs], eqns=equations), np.array(numbers)
+
+
+def _describe(value: Any) -> Any:
+    """A hashable value that is equal for equal computations."""
+    if isinstance(value, ClosedJaxpr):
+        return _describe(value.jaxpr), _describe(value.consts)
+    if isinstance(value, Jaxpr):
+        return _describe_jaxpr(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_describe, value))
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.shape, value.dtype, np.asarray(value).tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
+
+
+def _describe_jaxpr(jaxpr: Jaxpr) -> tuple[Any, ...]:
+    places = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    parts: list[Any] = [tuple(var.aval for var in places)]
+
+    def refer(atom: Any) -> Any:
+        return _describe(np.asarray(atom.val)) if isinstance(atom, Literal) else places[atom]
+
+    for equation in jaxpr.eqns:
+        settings = equation.params
+        if "jvp_jaxpr_fun" in settings and _is_from_jax(settings["call_jaxpr"].jaxpr):
+            # JAX's own derivative rules are new objects in each trace, but never change.
+            settings = {"call_jaxpr": settings["call_jaxpr"]}
+        inputs = tuple(map(refer, equation.invars))
+        parts.append((equation.primitive, inputs, _describe(list(settings.items()))))
+        for var in equation.outvars:
+            places[var] = len(places)
+    return (*parts, tuple(map(refer, jaxpr.outvars)))

@@ -1,0 +1,1 @@
+"""Dense storage of the KKT matrix, and its factorizations."""

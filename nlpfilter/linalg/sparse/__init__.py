@@ -1,0 +1,1 @@
+"""Sparse storage of the KKT matrix, and its factorizations."""

@@ -1,0 +1,103 @@
+"""All that follows from the patterns alone, and what it says each factorization would cost."""
+
+from functools import cached_property
+from typing import Any
+
+import feral
+import numpy as np
+
+from nlpfilter.engine.eager import EAGER
+from nlpfilter.linalg.interface import Pattern
+from nlpfilter.linalg.sparse.assembly import Assembly
+from nlpfilter.linalg.sparse.host import HostPivoting
+from nlpfilter.linalg.sparse.layout import SparseLayout
+from nlpfilter.linalg.sparse.loops import TILE, CompiledElimination
+from nlpfilter.linalg.sparse.pivoting import feral_matrix
+from nlpfilter.linalg.sparse.qdldl_elimination import Workspace
+from nlpfilter.linalg.sparse.schedule import Schedule, make_schedule
+from nlpfilter.linalg.sparse.symbolic import Ordering, Structure, count_updates, neighbours_in_tree
+
+# Nanoseconds, measured roughly; only their ratios matter.
+_SCALAR_UPDATE, _SCALAR_SUBSTITUTION = 2.0, 1.3
+_TILE_UPDATE, _TILE_SUBSTITUTION, _TILE_INVERSION = 14.0, 10.0, 100.0
+_SWEEPS = 10
+"""Triangular solves for each factorization."""
+
+_WORTH_COMPILING, _FOR_EACH_ROW = 1e7, 100
+"""From this many updates on, tiles repay their compilation within one eager solve."""
+_HEAVY = 1e9
+"""From this many updates on, a failed try costs too much, and the tiles' index lists too."""
+
+
+class Analysis:
+    """Serves any number of solves, on both engines and in several threads.
+
+    Each part is worked out when it is first needed, and never changes.
+    """
+
+    def __init__(self, jacobian_pattern: Pattern, hessian_pattern: Pattern) -> None:
+        self.jacobian_pattern, self.hessian_pattern = jacobian_pattern, hessian_pattern
+        self.spare_workspaces: list[Workspace] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Native workspaces and threads cannot be copied, and all can be made again.
+        return Analysis, (self.jacobian_pattern, self.hessian_pattern)
+
+    @cached_property
+    def eager_layout(self) -> SparseLayout:
+        return SparseLayout(EAGER, self.jacobian_pattern, self.hessian_pattern)
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        return Assembly(self.jacobian_pattern, self.hessian_pattern)
+
+    @property
+    def has_heavy_fill(self) -> bool:
+        return self._needs_more_updates_than(_HEAVY)
+
+    @property
+    def is_worth_compiling(self) -> bool:
+        return self._needs_more_updates_than(
+            max(_WORTH_COMPILING, _FOR_EACH_ROW * self.assembly.size)
+        )
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """For loops over scalars or over tiles, whichever would be faster."""
+        whole, lengths = self.assembly.whole, self._ordering.lengths
+        scalar_time = (
+            _SCALAR_UPDATE * self._updates + _SCALAR_SUBSTITUTION * _SWEEPS * lengths.sum()
+        )
+        # Tiles do best on a chain, where each row has one beside its diagonal.
+        if _tiled_time(np.ones(len(lengths) // TILE + 1)) < scalar_time:
+            tiled = Structure(whole, neighbours_in_tree(self._ordering, TILE), TILE)
+            if _tiled_time(tiled.lengths) < scalar_time:
+                return make_schedule(self.assembly, tiled)
+        return make_schedule(self.assembly, Structure(whole, np.arange(len(lengths)), 1))
+
+    @cached_property
+    def compiled_elimination(self) -> CompiledElimination:
+        return CompiledElimination(self.schedule)
+
+    @cached_property
+    def host_pivoting(self) -> HostPivoting:
+        return HostPivoting(self.assembly)
+
+    @cached_property
+    def _ordering(self) -> Ordering:
+        # Unlike qdldl, feral can count the fill without first paying for it.
+        symbolic = feral.analyze(feral_matrix(self.assembly), ordering="amd")
+        return Ordering(symbolic.perm, symbolic.etree_parent, symbolic.col_counts - 1)
+
+    @cached_property
+    def _updates(self) -> float:
+        return count_updates(self._ordering.lengths)
+
+    def _needs_more_updates_than(self, limit: float) -> bool:
+        return self.assembly.size**3 / 6 > limit and self._updates > limit
+
+
+def _tiled_time(lengths: np.ndarray) -> float:
+    tiles = lengths.sum() + len(lengths)
+    factoring = _TILE_UPDATE * (count_updates(lengths) + tiles) + _TILE_INVERSION * len(lengths)
+    return factoring + _TILE_SUBSTITUTION * _SWEEPS * tiles

@@ -1,0 +1,119 @@
+"""Which factorization serves a problem: dense, a fixed order, or pivoting."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nlpfilter.engine import Array, Engine, Flag, Scalar
+from nlpfilter.engine.eager import EAGER
+from nlpfilter.linalg.interface import Factorization, Kkt, Layout, LinearSolver
+from nlpfilter.linalg.sparse.analysis import Analysis
+from nlpfilter.linalg.sparse.fixed_order import Elimination, FixedFactor, FixedOrder
+from nlpfilter.linalg.sparse.host import HostFactor
+from nlpfilter.linalg.sparse.layout import SparseLayout
+from nlpfilter.linalg.sparse.loops import LoopElimination
+from nlpfilter.linalg.sparse.pivoting import Pivoting
+from nlpfilter.linalg.sparse.qdldl_elimination import QdldlElimination
+
+_CHOICES = ("auto", "sparse", "fixed-order", "pivoting")
+_LONGEST_REST = 32
+
+
+def sparse_solver(engine: Engine, analysis: Analysis, choice: str) -> tuple[Layout, LinearSolver]:
+    """The layout and the solver for one solve. "sparse" is another name for "auto" here."""
+    if choice not in _CHOICES:
+        raise ValueError(f"the sparse solver must be one of {_CHOICES}, but is {choice!r}")
+    may_pivot = choice != "fixed-order"
+    fixed = None
+    if not may_pivot or (choice != "pivoting" and not analysis.has_heavy_fill):
+        fixed = FixedOrder(engine, analysis.assembly, _elimination(engine, analysis))
+    if engine.traced:
+        layout = SparseLayout(engine, analysis.jacobian_pattern, analysis.hessian_pattern)
+        return layout, _TracedSolver(engine, analysis, fixed, may_pivot)
+    return analysis.eager_layout, _EagerSolver(analysis, fixed, may_pivot)
+
+
+def _elimination(engine: Engine, analysis: Analysis) -> Elimination:
+    if engine.traced:
+        return LoopElimination(analysis.schedule)
+    if analysis.is_worth_compiling:
+        return analysis.compiled_elimination
+    return QdldlElimination(analysis.assembly, analysis.spare_workspaces)
+
+
+class _EagerSolver:
+    """Tries the fixed order first, and rests it for twice as long after each failure in a row."""
+
+    def __init__(self, analysis: Analysis, fixed: FixedOrder | None, may_pivot: bool) -> None:
+        self._assembly, self._fixed, self._may_pivot = analysis.assembly, fixed, may_pivot
+        self._pivoting = Pivoting(analysis.assembly)
+        self._rest = self._next_rest = 0
+
+    @np.errstate(all="ignore")
+    def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
+        assembled = self._assembly.measure(EAGER, self._assembly.values(EAGER, matrix))
+        if self._rest:
+            self._rest -= 1
+        elif self._fixed:
+            attempt = self._fixed.factor(assembled, rhs)
+            if not (attempt.singular and self._may_pivot):
+                self._next_rest = 0
+                return attempt
+            self._rest = self._next_rest
+            self._next_rest = min(2 * self._rest + 1, _LONGEST_REST)
+        return self._pivoting.factor(assembled, rhs)
+
+    @np.errstate(all="ignore")
+    def solve(self, factor: Any, rhs: Array) -> Array:
+        if self._fixed and isinstance(factor, FixedFactor):
+            return self._fixed.solve(factor, rhs)
+        return self._pivoting.solve(factor, rhs)
+
+
+class _EitherFactor(NamedTuple):
+    fixed: FixedFactor
+    pivoted: Flag
+    effort: Scalar
+
+
+class _TracedSolver:
+    """Has no memory, so it tries the fixed order each time: a small cost beside a callback's."""
+
+    def __init__(
+        self, engine: Engine, analysis: Analysis, fixed: FixedOrder | None, may_pivot: bool
+    ) -> None:
+        self._engine, self._fixed, self._may_pivot = engine, fixed, may_pivot
+        self._assembly, self._pivoting = analysis.assembly, analysis.host_pivoting
+        self.factor, self.solve = engine.shared(self._factor), engine.shared(self._solve)
+
+    def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:
+        engine, assembly, fixed = self._engine, self._assembly, self._fixed
+        values = assembly.values(engine, matrix)
+        if not fixed:
+            return self._pivoting.factor(values, rhs)
+        attempt = fixed.factor(assembly.measure(engine, values), rhs)
+        if not self._may_pivot:
+            return attempt
+
+        def pivot() -> Factorization:
+            result = self._pivoting.factor(values, rhs)
+            return result._replace(factor=result.factor.effort)
+
+        result = engine.cond(attempt.singular, pivot, lambda: attempt._replace(factor=np.int32(0)))
+        return result._replace(
+            factor=_EitherFactor(attempt.factor, attempt.singular, result.factor)
+        )
+
+    def _solve(self, factor: Any, rhs: Array) -> Array:
+        fixed = self._fixed
+        if not fixed:
+            return self._pivoting.solve(factor, rhs)
+        if not self._may_pivot:
+            return fixed.solve(factor, rhs)
+        return self._engine.cond(
+            factor.pivoted,
+            lambda: self._pivoting.solve(
+                HostFactor(factor.fixed.matrix.values, factor.effort), rhs
+            ),
+            lambda: fixed.solve(factor.fixed, rhs),
+        )

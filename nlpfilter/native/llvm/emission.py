@@ -1,0 +1,287 @@
+"""LLVM's text for a whole program: its blocks, its functions, and who owns each buffer.
+
+A buffer counts its owners. So a branch or a loop hands on a pointer, where XLA would copy, and an
+update is made in place whenever nothing else can see it.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from nlpfilter.native.ir.graph import Block, Kind, Node, in_order
+from nlpfilter.native.ir.liveness import Liveness
+from nlpfilter.native.ir.nests import Nest
+from nlpfilter.native.ir.schedule import Planner
+from nlpfilter.native.llvm.instructions import TYPES, Code, literal
+from nlpfilter.native.llvm.loops import Writer
+from nlpfilter.native.llvm.runtime import SLACK_BYTES, runtime
+
+_LARGEST_ON_STACK, _STACK_BYTES = 256, 2**17
+_NO_BUFFER = "getelementptr (%Header, ptr @nothing, i64 1)"
+
+
+def _bytes_of(buffer: Node) -> int:
+    return buffer.size * buffer.dtype.itemsize
+
+
+def _type(node: Node) -> str:
+    return "ptr" if node.size else TYPES[node.dtype]
+
+
+class Module:
+    def __init__(self, main: Block, results: Sequence[Kind]) -> None:
+        self.liveness = Liveness(main)
+        self.planner = Planner(self.liveness)
+        self.declarations: dict[str, None] = {}
+        self.tables: dict[Node, int] = {}
+        self.stack_bytes = 0
+        self._sizes: dict[int, int] = {}
+        self._functions: dict[Block, str] = {}
+        self._texts: list[str] = []
+        member = _Function(self).member(main, results)
+        support = runtime(len(self._sizes), len(self.tables))
+        self.text = "\n".join([support, *self.declarations, *self._texts, member])
+
+    def room_for(self, buffer: Node) -> str:
+        """The arguments that name a free list, and the size of the buffers in it."""
+        size = -(-_bytes_of(buffer) // 64) * 64
+        return f"ptr %pool, i64 {self._sizes.setdefault(size, len(self._sizes))}, i64 {size}"
+
+    def function(self, body: Block) -> str:
+        if body not in self._functions:
+            name = self._functions[body] = f"@function{len(self._functions)}"
+            self._texts.append(_Function(self).shared(name, body))
+        return self._functions[body]
+
+
+class _Function:
+    def __init__(self, module: Module) -> None:
+        self._module, self._liveness = module, module.liveness
+        self._code, self._entry = Code(module.declarations), list[str]()
+        self._names: dict[Node, str] = {}
+        self._unshared: set[Node] = set()
+        """The buffers that are known to have one owner."""
+
+    def member(self, main: Block, results: Sequence[Kind]) -> str:
+        """One run of the program. Each argument advances by its stride from member to member."""
+        code, params = self._code, [p for p in main.params if p in self._liveness.live]
+        copied = [param for param in params if param in self._liveness.escaping]
+
+        def entry(array: str, at: int, kind: str) -> str:
+            address = code.value(f"getelementptr i64, ptr %{array}, i64 {at}")
+            return code.value(f"load {kind}, ptr {address}")
+
+        def place(array: str, at: int, stride: object) -> str:
+            offset = code.value(f"mul i64 %member, {stride}")
+            return code.value(f"getelementptr i8, ptr {entry(array, at, 'ptr')}, i64 {offset}")
+
+        for param in params:
+            source = place("arguments", param.data, entry("strides", param.data, "i64"))
+            self._names[param] = self._from_pool(param) if param in copied else source
+            if param in copied:
+                self._copy(self._names[param], source, _bytes_of(param))
+        sizes = {at: math.prod(shape) * dtype.itemsize for at, (shape, dtype) in enumerate(results)}
+        filled = [at for at, size in sizes.items() if size]
+        for at, name in zip(filled, self._block(main, copied).values(), strict=True):
+            self._copy(place("results", at, sizes[at]), name, sizes[at])
+            self._release(name)
+        head = "void @member(ptr %pool, ptr %arguments, ptr %strides, ptr %results, i64 %member)"
+        return self._text(head, "ret void")
+
+    def shared(self, name: str, body: Block) -> str:
+        self._names |= {param: f"%a{param.data}" for param in body.params}
+        kind, struct = self._result_type(body), "poison"
+        for place, (at, value) in enumerate(self._block(body, []).items()):
+            member = f"{_type(body.results[at])} {value}"
+            struct = self._code.value(f"insertvalue {kind} {struct}, {member}, {place}")
+        params = "".join(f", {_type(param)} %a{param.data}" for param in body.params)
+        return self._text(f"{kind} {name}(ptr %pool{params})", f"ret {kind} {struct}")
+
+    def _result_type(self, body: Block) -> str:
+        wanted = sorted(self._liveness.wanted[body])
+        return f"{{{', '.join(_type(body.results[at]) for at in wanted)}}}"
+
+    def _text(self, head: str, end: str) -> str:
+        lines = [*self._entry, *self._code.lines, end]
+        return "\n".join([f"define internal {head} nounwind {{", "start:", *lines, "}"])
+
+    def _name(self, node: Node) -> str:
+        if node.op == "const":
+            return literal(node.data, node.dtype)
+        if node.op == "table" and node not in self._names:
+            tables, name = self._module.tables, self._code.fresh()
+            slot = f"getelementptr (ptr, ptr @tables, i64 {tables.setdefault(node, len(tables))})"
+            self._entry.append(f"{name} = load ptr, ptr {slot}, !invariant.load !{{}}")
+            self._names[node] = name
+        return self._names[node.root]
+
+    def _block(self, block: Block, given: Iterable[Node]) -> dict[int, str]:
+        """It owns the `given` buffers, and its caller owns the ones among its results."""
+        steps, owned = self._module.planner.plan(block).steps, set(given)
+        results = {at: block.results[at] for at in sorted(self._liveness.wanted[block])}
+        last = {buffer: at for at, step in enumerate(steps) for buffer in step.buffers}
+        last |= {node.root: len(steps) for node in results.values()}
+
+        def release_all_but_those_used_after(at: int, buffers: Iterable[Node]) -> None:
+            for buffer in buffers:
+                if buffer in owned and last.get(buffer, -1) <= at:
+                    owned.remove(buffer)
+                    self._release(self._names[buffer])
+
+        release_all_but_those_used_after(-1, in_order(owned))
+        for at, (work, buffers) in enumerate(steps):
+            self._allocate(buffers, owned)
+            if isinstance(work, Nest):
+                self._names |= Writer(self._code, self._name, work.lane, work.width).nest(work)
+            elif work.op in _CONTROL:
+                spare = {buffer for buffer in buffers if buffer in owned and last[buffer] == at}
+                owned -= spare
+                made = [node for node in _CONTROL[work.op](self, work, spare) if node.size]
+                owned |= {*spare, *made}
+                buffers = [*buffers, *made]
+            elif work.op == "store":
+                Writer(self._code, self._name).store(work)
+            else:
+                self._names[work] = Writer(self._code, self._name).compute(work)
+            release_all_but_those_used_after(at, buffers)
+        self._allocate([node.root for node in results.values()], owned)
+        return {at: self._take(node, owned) for at, node in results.items()}
+
+    def _allocate(self, buffers: Iterable[Node], owned: set[Node]) -> None:
+        module = self._module
+        for buffer in buffers:
+            if buffer.op != "alloc" or buffer in self._names:
+                continue
+            size = _bytes_of(buffer)
+            fits = size <= _LARGEST_ON_STACK and module.stack_bytes < _STACK_BYTES
+            if fits and buffer not in self._liveness.escaping:
+                module.stack_bytes += size + SLACK_BYTES
+                self._names[buffer] = name = self._code.fresh()
+                self._entry.append(f"{name} = alloca [{size + SLACK_BYTES} x i8], align 64")
+            else:
+                self._names[buffer] = self._from_pool(buffer)
+                owned.add(buffer)
+                self._unshared.add(buffer)
+
+    def _from_pool(self, buffer: Node) -> str:
+        return self._code.value(f"call ptr @allocate({self._module.room_for(buffer)})")
+
+    def _take(self, node: Node, spare: set[Node]) -> str:
+        """A value for a new owner. A `spare` buffer just changes hands."""
+        name = self._name(node)
+        if node.root in spare:
+            spare.remove(node.root)
+        elif node.size:
+            self._retain(node.root, name)
+        return name
+
+    def _retain(self, buffer: Node, name: str) -> None:
+        self._unshared.discard(buffer)
+        if buffer.op != "table":
+            self._code.lines.append(f"call void @retain(ptr {name})")
+
+    def _release(self, name: str) -> None:
+        self._code.lines.append(f"call void @release(ptr {name})")
+
+    def _copy(self, target: str, source: str, size: int) -> None:
+        self._code.lines.append(
+            f"call void @llvm.memcpy.p0.p0.i64(ptr {target}, ptr {source}, i64 {size}, i1 false)"
+        )
+
+    def _claim(self, node: Node, spare: set[Node]) -> list[Node]:
+        source = node.args[0].root
+        is_alone = source in spare and source in self._unshared
+        name = self._take(source, spare)
+        if not is_alone:
+            room = self._module.room_for(node)
+            name = self._code.value(f"call ptr @claim({room}, ptr {name})")
+        self._names[node] = name
+        self._unshared.add(node)
+        return [node]
+
+    def _pick(self, node: Node, spare: set[Node]) -> list[Node]:
+        flag, one, other = map(self._name, node.args)
+        self._names[node] = self._code.value(f"select i1 {flag}, ptr {one}, ptr {other}")
+        self._unshared.difference_update(arg.root for arg in node.args)
+        self._retain(node, self._names[node])
+        return [node]
+
+    def _call(self, node: Node, spare: set[Node]) -> list[Node]:
+        code, body, kind = self._code, node.data, self._result_type(node.data)
+        self._unshared.difference_update(arg.root for arg in node.args)
+        arguments = "".join(f", {_type(arg)} {self._name(arg)}" for arg in node.args)
+        struct = code.value(f"call {kind} {self._module.function(body)}(ptr %pool{arguments})")
+        wanted = enumerate(sorted(self._liveness.wanted[body]))
+        values = {at: code.value(f"extractvalue {kind} {struct}, {place}") for place, at in wanted}
+        return self._ends(node, body, values)
+
+    def _host(self, node: Node, spare: set[Node]) -> list[Node]:
+        code, addresses = self._code, self._code.fresh()
+        self._entry.append(f"{addresses} = alloca [{len(node.args)} x ptr]")
+        for at, arg in enumerate(node.args):
+            place = code.value(f"getelementptr ptr, ptr {addresses}, i64 {at}")
+            code.lines.append(f"store ptr {self._name(arg)}, ptr {place}")
+        code.lines.append(f"call void @call_host(ptr %pool, i64 {node.data}, ptr {addresses})")
+        return []
+
+    def _cond(self, node: Node, spare: set[Node]) -> list[Node]:
+        code, (which,), join = self._code, node.args, self._code.fresh("join")
+        labels, kind = [code.fresh("case") for _ in node.data], _type(which)
+        cases = " ".join(f"{kind} {at}, label %{label}" for at, label in enumerate(labels[:-1]))
+        code.lines.append(f"switch {kind} {self._name(which)}, label %{labels[-1]} [{cases}]")
+        exits = []
+        for label, branch in zip(labels, node.data, strict=True):
+            code.begin(label)
+            exits.append((self._block(branch, spare), code.label))
+            code.lines.append(f"br label %{join}")
+        spare.clear()
+        code.begin(join)
+        return self._ends(node, node.data[0], self._merged(node.data[0], exits))
+
+    def _loop(self, node: Node, spare: set[Node]) -> list[Node]:
+        code, body, entered = self._code, node.data, self._name(node.args[-1])
+        *places, _ = sorted(self._liveness.wanted[body])
+        read = {outer.root for outer in self._module.planner.plan(body).outside} & spare
+        spare -= read
+        starts = {at: _NO_BUFFER if body.params[at].size else "undef" for at in places}
+        for at in sorted(self._liveness.started[node]):
+            starts[at] = self._take(node.args[at], spare)
+        spare |= read
+        before, top, after = code.label, code.fresh("turn"), code.fresh("done")
+        skip = "" if entered == "true" else f", label %{after}"
+        code.lines.append(f"br {f'i1 {entered}, ' if skip else ''}label %{top}{skip}")
+        code.begin(top)
+        first, params = code.reserve(len(places)), [body.params[at] for at in places]
+        self._names |= {param: code.fresh() for param in params}
+        ends = self._block(body, [param for param in params if param.size])
+        code.lines.append(f"br i1 {ends.pop(len(body.params))}, label %{top}, label %{after}")
+        for line, (at, param) in enumerate(zip(places, params, strict=True), first):
+            sources = f"[{starts[at]}, %{before}], [{ends[at]}, %{code.label}]"
+            code.lines[line] = f"{self._names[param]} = phi {_type(param)} {sources}"
+        exits = [(ends, code.label), (starts, before)]
+        code.begin(after)
+        return self._ends(node, body, self._merged(body, exits) if skip else ends)
+
+    def _merged(self, body: Block, exits: Sequence[tuple[dict[int, str], str]]) -> dict[int, str]:
+        sources = lambda at: ", ".join(f"[{values[at]}, %{label}]" for values, label in exits)
+        phi = lambda at: self._code.value(f"phi {_type(body.results[at])} {sources(at)}")
+        return {at: phi(at) for at in exits[0][0]}
+
+    def _ends(self, control: Node, body: Block, values: dict[int, str]) -> list[Node]:
+        used = self._liveness.ends[control]
+        for at, name in values.items():
+            if at in used:
+                self._names[used[at]] = name
+            elif body.results[at].size:
+                self._release(name)
+        return in_order(used.values())
+
+
+_CONTROL = {
+    "claim": _Function._claim,
+    "pick": _Function._pick,
+    "call": _Function._call,
+    "host": _Function._host,
+    "cond": _Function._cond,
+    "loop": _Function._loop,
+}
+"""Each gets the buffers that are not needed afterwards, and leaves those it did not use up."""

@@ -1,0 +1,1 @@
+"""What a result says for people: its message and its summary."""

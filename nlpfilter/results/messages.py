@@ -1,0 +1,108 @@
+"""What happened in a solve, where, and what to try."""
+
+from typing import Any
+
+import numpy as np
+
+from nlpfilter.model.source import Fault, source_of
+from nlpfilter.model.trees import Shape, flat
+from nlpfilter.options import Options
+from nlpfilter.status import Status
+
+_MOST_NAMES = 5
+
+
+def explain(result: Any, options: Options, data: tuple[np.ndarray, ...]) -> str:
+    status, source = Status(int(result.status)), source_of(result.problem)
+    x = flat(result.x)
+    if status == Status.SOLVED:
+        return "Solved: the point meets the conditions for a local minimum."
+    if status == Status.ACCEPTABLE:
+        return (
+            f"Nearly solved: the point is optimal to about {options.acceptable_tol:g}, but not to "
+            f"tol={options.tol:g}. Round-off or redundant constraints are the usual causes. Use "
+            "the point if that is accurate enough, or choose units that bring the variables near 1."
+        )
+    if status == Status.INFEASIBLE:
+        return _infeasible(result)
+    if status == Status.UNBOUNDED:
+        return (
+            f"Unbounded: the objective reached {float(result.fun):.3g} and was still falling; the "
+            f"largest variable is {_valued(source, x, int(abs(x).argmax()))}. Look for a missing "
+            "bound or constraint. The solver minimizes: to maximize, negate the objective."
+        )
+    if status == Status.EVALUATION_ERROR:
+        return _undefined(source, source.find_fault(options, x, data), x, result.nit == 0)
+    return f"{_why_stopped(status, options)} {_standing(result)}"
+
+
+def _why_stopped(status: Status, options: Options) -> str:
+    go_on = "or pass this result as warm_start to go on."
+    if status == Status.MAX_ITER:
+        return f"Not solved within max_iter={options.max_iter} iterations. Raise it, {go_on}"
+    if status == Status.MAX_TIME:
+        return f"Not solved within max_wall_time={options.max_wall_time:g} s. Raise it, {go_on}"
+    if status == Status.STOPPED:
+        return "Stopped by Ctrl-C or a callback. Pass this result as warm_start to go on."
+    return (
+        "Stalled: no step makes progress, and the point is not optimal. Look for kinks or jumps "
+        "(abs, max, where), wrong derivatives, a function that is undefined nearby, or variables "
+        "of very different sizes; or try another x0."
+    )
+
+
+def _standing(result: Any) -> str:
+    if np.isnan(result.fun):
+        return "Nothing was evaluated yet, so the result holds the start."
+    missed = _missed_rows(result)
+    if not missed:
+        return "The result holds the best point found, which is feasible."
+    return f"The result holds the best point found, which still violates {missed}."
+
+
+def _infeasible(result: Any) -> str:
+    limits = result.limits
+    if not ((limits.lower <= limits.upper).all() and (limits.row_lower <= limits.row_upper).all()):
+        return "Infeasible: with these params, a lower limit is above its upper one, or is NaN."
+    return (
+        "Infeasible: no point nearby meets all the constraints. The result holds the one that "
+        f"comes closest, which violates {_missed_rows(result)}. Check those for a wrong sign, unit "
+        "or limit, and for a conflict with other constraints or the bounds. If the constraints "
+        "are nonlinear, another x0 may still lead to a feasible point."
+    )
+
+
+def _missed_rows(result: Any) -> str:
+    limits, c = result.limits, flat(result.constraint_values)
+    excess = abs(c - np.clip(c, limits.row_lower, limits.row_upper))
+    missed = np.flatnonzero(excess > max(1e-8, 1e-4 * excess.max(initial=0.0)))
+    worst = missed[np.argsort(-excess[missed], kind="stable")]
+    rows: Shape = source_of(result.problem).rows
+    shown = [f"{rows.name(int(i))} (off by {excess[i]:.3g})" for i in worst[:_MOST_NAMES]]
+    return _listed(shown, len(worst))
+
+
+def _undefined(source: Any, fault: Fault | None, x: np.ndarray, at_start: bool) -> str:
+    opening = "Evaluation error at the start" if at_start else "Evaluation error"
+    causes = "a log, root or power of a negative number, a division by zero or an overflow"
+    if fault is not None and fault.what != "value":
+        causes = "a sqrt, norm or fractional power at zero, or a NaN in jnp.where's unused branch"
+    remedy = (
+        f"Look for {causes}. Choose an x0 away from such points, and add bounds that exclude "
+        "them: functions are never evaluated outside the bounds."
+    )
+    if fault is None:
+        return f"{opening}: a function or derivative gave NaN or infinity. {remedy}"
+    function = "the objective" if fault.row is None else source.rows.name(fault.row)
+    shown = [_valued(source, x, i) for i in fault.variables[:_MOST_NAMES]]
+    where = f" at {_listed(shown, len(fault.variables))}" if shown else ""
+    return f"{opening}: the {fault.what} of {function} is NaN or infinite{where}. {remedy}"
+
+
+def _valued(source: Any, x: np.ndarray, index: int) -> str:
+    return f"{source.variables.name(index)} = {x[index]:.6g}"
+
+
+def _listed(shown: list[str], count: int) -> str:
+    rest = f" and {count - len(shown):,} more" if count > len(shown) else ""
+    return ", ".join(shown) + rest

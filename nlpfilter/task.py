@@ -1,0 +1,111 @@
+"""A call's arguments, checked once and made into one plain value."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from nlpfilter.engine import Array, Engine
+from nlpfilter.engine.eager import EAGER
+from nlpfilter.model.limited_memory import tuned_for_estimate, with_limited_memory
+from nlpfilter.model.limits import check_limits
+from nlpfilter.model.source import Source
+from nlpfilter.model.standard import Guess, Model
+from nlpfilter.model.tracing import check_start
+from nlpfilter.model.trees import Shape, flat, is_plain_sequence, is_traced
+from nlpfilter.options import Options, make_options
+from nlpfilter.result import Result
+
+
+class Task(NamedTuple):
+    """All that differs between two solves of one problem, as flat arrays."""
+
+    x0: Array
+    guess: Guess
+    data: tuple[Array, ...]
+
+
+def read_task(source: Source, x0: Any = None, params: Any = None, warm_start: Any = None) -> Task:
+    start, data = _read_start(source, x0), _read_params(source, params)
+    if warm_start is not None:
+        return Task(start, _warm_guess(source, warm_start), data)
+    y, z, one = np.zeros(source.rows.size), np.zeros(source.x0.size), np.float64(1.0)
+    return Task(start, Guess(source.x0, y, z, one, one, np.False_), data)
+
+
+def options_for(source: Source, given: Mapping[str, Any]) -> Options:
+    options, chosen = make_options(given), set(given)
+    if "options" in chosen:
+        chosen.update(
+            name for name, value in vars(options).items() if value != getattr(Options, name)
+        )
+    return tuned_for_estimate(source.tune(options, frozenset(chosen)), frozenset(chosen))
+
+
+def model_for(source: Source, engine: Engine, options: Options, data: tuple[Array, ...]) -> Model:
+    model = source.model(engine, options, data)
+    if options.hessian_approximation == "limited-memory" or model.functions.hessian is None:
+        return with_limited_memory(engine, model, options)
+    return model
+
+
+def _read_start(source: Source, x0: Any) -> Array:
+    if x0 is None:
+        return source.x0
+    start = source.variables.flatten(x0, "x0")
+    if isinstance(start, np.ndarray):
+        check_start(start, source.variables)
+    return start
+
+
+def _read_params(source: Source, params: Any) -> tuple[Array, ...]:
+    if params is None:
+        return source.data
+    if source.parameters is None:
+        raise TypeError("params is given, but the problem has none; build the Problem with params=")
+    data = source.parameters.leaves(params, "params")
+    if source.traits.limits_move and not is_traced(data):
+        with jax.core.eval_context():
+            check_limits(source.limits(EAGER, data), source.variables, source.rows)
+    return data
+
+
+def _warm_guess(source: Source, warm_start: Any) -> Guess:
+    """It may hold NaN, as a failed result does; the method then starts cold."""
+    if not isinstance(warm_start, Result):
+        raise TypeError(
+            f"warm_start must be a Result, but is a {type(warm_start).__name__}; "
+            "to start from a point alone, pass it as x0"
+        )
+    parts = []
+    for name, shape in (
+        ("x", source.variables),
+        ("multipliers", source.rows),
+        ("bound_multipliers", source.variables),
+    ):
+        leaves = [
+            leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf, dtype=float)
+            for leaf in _leaves_like(shape, getattr(warm_start, name))
+        ]
+        if (shapes := tuple(leaf.shape for leaf in leaves)) != shape.shapes:
+            raise ValueError(
+                f"warm_start.{name} has shapes {shapes}, but this problem needs {shape.shapes}; "
+                "use a result of a problem with the same variables and constraints"
+            )
+        parts.append(flat(leaves))
+    mu, weight = (
+        value if isinstance(value, jax.core.Tracer) else np.float64(value)
+        for value in (warm_start.mu, warm_start._objective_weight)
+    )
+    return Guess(parts[0], parts[1], parts[2], mu, weight, np.True_)
+
+
+def _leaves_like(shape: Shape, tree: Any) -> list[Any]:
+    """A list of numbers, put into a result with `replace`, stands for one array."""
+    try:
+        leaves = shape.structure.flatten_up_to(tree)
+    except (ValueError, TypeError):
+        return jax.tree.leaves(tree)
+    plain = all(hasattr(leaf, "shape") or is_plain_sequence(leaf) for leaf in leaves)
+    return leaves if plain else jax.tree.leaves(tree)
