@@ -49,7 +49,7 @@ _HOMES = {
     "Expectation": "stages.statement",
     "StageProblem": "stages.problem",
     "Tree": "stages.tree",
-    "check_derivatives": "interfaces.derivative_check",
+    "check_derivatives": "model.derivative_check",
     "minimize": "interfaces.scipy",
     "quadratic_program": "interfaces.qp",
 }
