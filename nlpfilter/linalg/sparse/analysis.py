@@ -9,11 +9,12 @@ import numpy as np
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.linalg.sparse.assembly import Assembly
+from nlpfilter.linalg.sparse.fixed_order import Elimination
 from nlpfilter.linalg.sparse.host import HostPivoting
 from nlpfilter.linalg.sparse.layout import SparseLayout
 from nlpfilter.linalg.sparse.loops import TILE, CompiledElimination
 from nlpfilter.linalg.sparse.pivoting import feral_matrix
-from nlpfilter.linalg.sparse.qdldl_elimination import Workspace
+from nlpfilter.linalg.sparse.qdldl_elimination import QdldlElimination, Workspace
 from nlpfilter.linalg.sparse.schedule import Schedule, make_schedule
 from nlpfilter.linalg.sparse.symbolic import Ordering, Structure, count_updates, neighbours_in_tree
 
@@ -56,10 +57,17 @@ class Analysis:
         return self._needs_more_updates_than(_HEAVY)
 
     @property
-    def is_worth_compiling(self) -> bool:
-        return self._needs_more_updates_than(
+    def prefers_loops(self) -> bool:
+        """Whether the fill is so light that loops over scalars are the best elimination."""
+        return not self._needs_more_updates_than(
             max(_WORTH_COMPILING, _FOR_EACH_ROW * self.assembly.size)
         )
+
+    def elimination(self) -> Elimination:
+        """What factors NumPy arrays without pivoting, for one solve."""
+        if self.prefers_loops:
+            return QdldlElimination(self.assembly, self.spare_workspaces)
+        return self._compiled_elimination
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -76,7 +84,7 @@ class Analysis:
         return make_schedule(self.assembly, Structure(whole, np.arange(len(lengths)), 1))
 
     @cached_property
-    def compiled_elimination(self) -> CompiledElimination:
+    def _compiled_elimination(self) -> CompiledElimination:
         return CompiledElimination(self.schedule)
 
     @cached_property

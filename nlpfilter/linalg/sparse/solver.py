@@ -13,7 +13,6 @@ from nlpfilter.linalg.sparse.host import HostFactor
 from nlpfilter.linalg.sparse.layout import SparseLayout
 from nlpfilter.linalg.sparse.loops import LoopElimination
 from nlpfilter.linalg.sparse.pivoting import Pivoting
-from nlpfilter.linalg.sparse.qdldl_elimination import QdldlElimination
 
 _CHOICES = ("auto", "sparse", "fixed-order", "pivoting")
 _LONGEST_REST = 32
@@ -34,11 +33,7 @@ def sparse_solver(engine: Engine, analysis: Analysis, choice: str) -> tuple[Layo
 
 
 def _elimination(engine: Engine, analysis: Analysis) -> Elimination:
-    if engine.traced:
-        return LoopElimination(analysis.schedule)
-    if analysis.is_worth_compiling:
-        return analysis.compiled_elimination
-    return QdldlElimination(analysis.assembly, analysis.spare_workspaces)
+    return LoopElimination(analysis.schedule) if engine.traced else analysis.elimination()
 
 
 class _EagerSolver:
