@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from nlpfilter.compiled.batching import operation
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.engine.traced import TRACED
+from nlpfilter.jaxpr.compiler import FOR_LOOPS
+from nlpfilter.jaxpr.operation import as_operation
 from nlpfilter.linalg.interface import Kkt
 from nlpfilter.method.state import Answer
+from nlpfilter.native.routine import Compiled
 from nlpfilter.options import Options
 
 _SHIFTS = np.array([0.0, 1e-10, 1e-8])
@@ -28,11 +30,16 @@ class _Active(NamedTuple):
     rows: Array
 
 
+def _operation(function: Any) -> Any:
+    compiled = Compiled(function, FOR_LOOPS)
+    return lambda *arguments: as_operation(compiled.routine(*arguments), *arguments)
+
+
 class Sensitivity:
     def __init__(self, source: Any, options: Options) -> None:
         self._source = source.for_sensitivity() if hasattr(source, "for_sensitivity") else source
         self._options = replace(options, hessian_approximation="exact")
-        self._solve, self._find_active = operation(self._solve_kkt), operation(self._active_set)
+        self._solve, self._find_active = _operation(self._solve_kkt), _operation(self._active_set)
         self.tangent = jax.jit(self._tangent)
 
     def _tangent(self, answer: Answer, solved: Flag, data: Any, change: Any) -> tuple[Array, ...]:

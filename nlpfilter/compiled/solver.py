@@ -8,16 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from nlpfilter.compiled.batching import as_operation
 from nlpfilter.compiled.program import Outcome, pack, run, unpack
-from nlpfilter.compiled.routine import Routine
 from nlpfilter.compiled.sensitivity import Sensitivity
 from nlpfilter.engine import Array
+from nlpfilter.jaxpr.internals import get_opaque_trace_state
+from nlpfilter.jaxpr.operation import as_operation
 from nlpfilter.journal.console import replay
 from nlpfilter.method.state import Answer
 from nlpfilter.model.trees import is_traced
+from nlpfilter.native.routine import Routine
 from nlpfilter.options import Options
 from nlpfilter.result import Origin, Result, make_result
 from nlpfilter.status import Status
@@ -63,7 +63,7 @@ class Solver:
             answer, counts = unpack(source, packed)
             return make_result(self._origin, answer, tuple(counts), task.data, tape)
 
-        packed, tape = self._routine.execute(task)
+        packed, tape = self._routine(task)
         answer, counts = unpack(source, np.require(packed, requirements="W"))
         status, nit, nfev = counts.tolist()
         result = make_result(self._origin, answer, (Status(status), nit, nfev), task.data, tape)

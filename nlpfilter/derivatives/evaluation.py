@@ -15,9 +15,9 @@ from nlpfilter.derivatives.scheme import Arrays, Scheme
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.jaxpr.ahead import known_ahead
 from nlpfilter.jaxpr.compiler import HASTY, THOROUGH
-from nlpfilter.jaxpr.equations import largest_array, nested_equations
-from nlpfilter.jaxpr.program import Program, primitives, template_constants
-from nlpfilter.native import natively
+from nlpfilter.jaxpr.equations import largest_array, nested_equations, primitives
+from nlpfilter.jaxpr.program import Program, template_constants
+from nlpfilter.native.routine import Compiled
 
 _EXECUTABLES = Shelf(128)
 
@@ -117,8 +117,7 @@ class _PackedKernels:
             def run(point: Array, constants: Any, data: Any, arrays: Arrays) -> Any:
                 return evaluate(Parts(anatomy, template_constants(constants), data), arrays, point)
 
-            options = HASTY if self.trivial else THOROUGH
-            return natively(run, options) if is_long else jax.jit(run, compiler_options=options)
+            return Compiled(run, HASTY if self.trivial else THOROUGH, natively=is_long)
 
         def packing(*stages: Callable[..., Any]) -> Callable[..., Array]:
             return kernel(lambda *a: jnp.concatenate([r.ravel() for s in stages for r in s(*a)]))
@@ -138,7 +137,7 @@ def run_eagerly(program: Program, data: tuple[np.ndarray, ...]) -> list[np.ndarr
     def run(constants: Any, data: Any) -> list[Array]:
         return jax.core.eval_jaxpr(template, template_constants(constants), *data)
 
-    compiled = _EXECUTABLES.get(program.structure, lambda: jax.jit(run, compiler_options=HASTY))
+    compiled = _EXECUTABLES.get(program.structure, lambda: Compiled(run, HASTY, natively=False))
     return [np.asarray(result) for result in compiled(program.constants, data)]
 
 

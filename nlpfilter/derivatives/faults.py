@@ -2,14 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from nlpfilter.derivatives.interface import Fault
 from nlpfilter.derivatives.modes import Modes, pushforward
 from nlpfilter.derivatives.parts import Function, Parts, Piece
 from nlpfilter.derivatives.sparsity.errors import TooDense, Undetectable
-from nlpfilter.jaxpr.compiler import HASTY
+from nlpfilter.jaxpr.compiler import run_once
 
 _ORDERS = ("value", "first derivative", "second derivative")
 _MOST_PATTERN_BYTES = 2**28
@@ -72,7 +71,7 @@ class FaultFinder(NamedTuple):
         anatomy = self.parts.anatomy
         jaxpr = anatomy.rows([piece]) if piece else anatomy.objective()
         steps = lambda x: self.parts.steps(jaxpr, x)
-        for index, step in enumerate(jax.jit(steps, compiler_options=HASTY)(self.x)):
+        for index, step in enumerate(run_once(steps, self.x)):
             if len(places := np.flatnonzero(~np.isfinite(np.asarray(step)))):
                 read = self._read_by(lambda x, i=index, at=places: steps(x)[i].ravel()[at])
                 if (read & involved).any():
@@ -80,7 +79,7 @@ class FaultFinder(NamedTuple):
         return involved
 
     def _not_finite(self, function: Function) -> np.ndarray:
-        return ~np.isfinite(np.asarray(jax.jit(function, compiler_options=HASTY)(self.x)))
+        return ~np.isfinite(np.asarray(run_once(function, self.x)))
 
     def _read_by(self, function: Any) -> np.ndarray:
         read = np.zeros(self.x.size, bool)

@@ -9,8 +9,7 @@ from jax import lax
 
 from nlpfilter.derivatives.parts import Function, Parts
 from nlpfilter.engine import Array
-from nlpfilter.jaxpr.equations import largest_array
-from nlpfilter.jaxpr.program import primitives
+from nlpfilter.jaxpr.equations import largest_array, primitives
 
 BATCH_BYTES = 2**25
 """Directions are taken in batches whose largest array is about this size."""

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.jaxpr.degree import degrees
 from nlpfilter.jaxpr.equations import aval, size_of, variables
 from nlpfilter.jaxpr.hoisting import evaluate
+from nlpfilter.jaxpr.internals import Jaxpr, JaxprEqn, Literal, Var
 
 Function = Callable[[Array], Array]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from nlpfilter.engine import Array
-from nlpfilter.jaxpr.compiler import HASTY
+from nlpfilter.jaxpr.compiler import run_once
 
 
 def known_ahead(function: Callable[..., Sequence[Array]], *arguments: Any) -> list[Array]:
@@ -23,7 +23,6 @@ def known_ahead(function: Callable[..., Sequence[Array]], *arguments: Any) -> li
         is_traced = needed or any(isinstance(c, jax.core.Tracer) for c in closed.consts)
         if is_traced or not closed.out_avals[at].size:
             return evaluate(closed.consts)
-        with jax.core.eval_context():
-            return np.asarray(jax.jit(evaluate, compiler_options=HASTY)(closed.consts))
+        return np.asarray(run_once(evaluate, closed.consts))
 
     return [result(at) for at in places]

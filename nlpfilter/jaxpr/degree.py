@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
+from nlpfilter.jaxpr.internals import scan_carry
+
 _HIGHER = 3
 """Cubic or worse, or not a polynomial."""
 
@@ -69,8 +71,8 @@ def _primitive(eqn: Any, inputs: list[int]) -> int:
 
 
 def _scan(eqn: Any, inputs: list[int]) -> list[int]:
-    carried = eqn.params["num_carry"]
-    carry = slice(eqn.params["num_consts"], eqn.params["num_consts"] + carried)
+    carry = scan_carry(eqn)
+    carried = carry.stop - carry.start
     while True:
         results = _degrees(eqn.params["jaxpr"], inputs)
         raised = list(map(max, inputs[carry], results[:carried]))

@@ -15,6 +15,11 @@ def nested_equations(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
             yield from nested_equations(jaxpr.eqns)
 
 
+def primitives(jaxpr: Jaxpr) -> set[str]:
+    """The names of all the operations in a jaxpr, at any depth."""
+    return {equation.primitive.name for equation in nested_equations(jaxpr.eqns)}
+
+
 def largest_array(jaxpr: Jaxpr) -> int:
     """The most elements in an array that the jaxpr reads or makes, and at least 1."""
     atoms = (a for eqn in nested_equations(jaxpr.eqns) for a in (*eqn.invars, *eqn.outvars))

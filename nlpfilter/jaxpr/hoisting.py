@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from nlpfilter.jaxpr.buffers import filled, writes_to
 from nlpfilter.jaxpr.equations import aval, bind, nested_equations, size_of, variables
+from nlpfilter.jaxpr.internals import scan_carry
 
 Environment = dict[Var, Any]
 
@@ -58,9 +59,9 @@ def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 def _scan(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     """The loop gives out what it would write to its buffers, and they are filled afterwards."""
-    body, start = eqn.params["jaxpr"].jaxpr, eqn.params["num_consts"]
+    body, carry = eqn.params["jaxpr"].jaxpr, scan_carry(eqn)
     equations, outputs, buffers = list(body.eqns), list(body.outvars), {}
-    for index, before in enumerate(body.invars[start : start + eqn.params["num_carry"]]):
+    for index, before in enumerate(body.invars[carry]):
         if writes := writes_to(body, before, outputs[index]):
             buffers[index], outputs[index] = writes, before
             equations = [e for e in equations if not any(e is write for write in writes)]
@@ -69,16 +70,17 @@ def _scan(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     extra = iter(results[len(eqn.outvars) :])
     for index, writes in buffers.items():
         taken = [[next(extra) for _ in write.invars[1:]] for write in writes]
-        results[index] = filled(operands[start + index], writes, taken, eqn.params["reverse"])
+        results[index] = filled(operands[carry][index], writes, taken, eqn.params["reverse"])
     return results[: len(eqn.outvars)]
 
 
 def _hoisted(eqn: JaxprEqn, body: Jaxpr, operands: list[Any]) -> list[Any]:
     closed, length, reverse = (eqn.params[key] for key in ("jaxpr", "length", "reverse"))
-    start, carried = eqn.params["num_consts"], eqn.params["num_carry"]
+    start, stop, _ = scan_carry(eqn).indices(len(operands))
+    carried = stop - start
     given = [*zip(body.invars, operands, strict=True)]
     fixed = dict([*zip(body.constvars, closed.consts, strict=True), *given[:start]])
-    carry, sliced = dict(given[start : start + carried]), dict(given[start + carried :])
+    carry, sliced = dict(given[start:stop]), dict(given[stop:])
     sliced |= _foreseen(body, carry, sliced, length, -1 if reverse else 1)
     room = max(_ALWAYS_ROOM, _MOST_GROWTH * max(map(size_of, [*eqn.invars, *eqn.outvars])))
     ahead, inside, stepped = _divide(body, {*fixed}, {*sliced}, room // length)

@@ -13,10 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax._src.config import check_static_indices
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 
 from nlpfilter.caching.shelf import digest
 from nlpfilter.engine import Array
+from nlpfilter.jaxpr.internals import with_constants
 
 _JAX_FOLDER = os.path.dirname(jax.__file__)
 _EDITION = jax.make_user_context()
@@ -75,17 +76,18 @@ def _trace(function: Callable[..., Any], examples: Sequence[np.ndarray]) -> Clos
 
 def _own_inner_constants(value: Any) -> Any:
     """An inner jit keeps the user's own arrays, which may be written to later."""
-    if isinstance(value, ClosedJaxpr):
-        constants = [
-            c if isinstance(c, jax.Array | jax.core.Tracer) else np.array(c) for c in value.consts
-        ]
-        return ClosedJaxpr(_own_inner_constants(value.jaxpr), constants)
     if type(value) is tuple:
         return tuple(map(_own_inner_constants, value))
-    if not isinstance(value, Jaxpr) or _is_from_jax(value):
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
         return value
-    own = lambda params: {name: _own_inner_constants(item) for name, item in params.items()}
-    return value.replace(eqns=[eqn.replace(params=own(eqn.params)) for eqn in value.eqns])
+    jaxpr: Any = getattr(value, "jaxpr", value)
+    if not _is_from_jax(jaxpr):
+        own = lambda params: {name: _own_inner_constants(item) for name, item in params.items()}
+        jaxpr = jaxpr.replace(eqns=[eqn.replace(params=own(eqn.params)) for eqn in jaxpr.eqns])
+    if not isinstance(value, ClosedJaxpr):
+        return jaxpr
+    copy = lambda c: c if isinstance(c, jax.Array | jax.core.Tracer) else np.array(c)
+    return ClosedJaxpr(jaxpr, [*map(copy, value.consts)])
 
 
 def _with_raw_keys(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
@@ -122,31 +124,12 @@ class _Key:
         return isinstance(other, _Key) and self.content == other.content
 
 
-def _inner_jaxprs(value: Any) -> list[Jaxpr]:
-    if isinstance(value, tuple | list):
-        return [jaxpr for item in value for jaxpr in _inner_jaxprs(item)]
-    if isinstance(value, ClosedJaxpr):
-        return [value.jaxpr]
-    return [value] if isinstance(value, Jaxpr) else []
-
-
-def primitives(jaxpr: Jaxpr) -> set[str]:
-    """The names of all the operations in a jaxpr, at any depth."""
-    names = {equation.primitive.name for equation in jaxpr.eqns}
-    inner = {j for equation in jaxpr.eqns for j in _inner_jaxprs(list(equation.params.values()))}
-    return names.union(*map(primitives, inner))
-
-
 def _is_from_jax(jaxpr: Jaxpr) -> bool:
     return _JAX_FOLDER in (jaxpr.debug_info.func_src_info or "")
 
 
 def _calls_user_functions(jaxpr: Jaxpr) -> bool:
-    return any(
-        not _is_from_jax(inner)
-        for equation in jaxpr.eqns
-        for inner in _inner_jaxprs(list(equation.params.values()))
-    )
+    return not all(_is_from_jax(j) for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
 
 
 def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
@@ -166,13 +149,13 @@ def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
         eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
         for eqn in jaxpr.eqns
     ]
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *inputs], eqns=equations), np.array(numbers)
+    return with_constants(jaxpr, [*jaxpr.constvars, *inputs], equations), np.array(numbers)
 
 
 def _describe(value: Any) -> Any:
     """A hashable value that is equal for equal computations."""
     if isinstance(value, ClosedJaxpr):
-        return _describe(value.jaxpr), _describe(value.consts)
+        return _describe_jaxpr(value.jaxpr), _describe(value.consts)
     if isinstance(value, Jaxpr):
         return _describe_jaxpr(value)
     if isinstance(value, tuple | list):

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from nlpfilter.engine import Array, Scalar, T
+from nlpfilter.jaxpr.compiler import as_one_kernel
 from nlpfilter.native import OnHost
 
 INDEX = np.uint32
@@ -32,7 +32,7 @@ def kernel(function: F) -> F:
     It may index arrays of any size, but compute only on small ones: XLA hands large operations to
     libraries and threads, and refuses to compile those, or a scatter or a callback, in a kernel.
     """
-    inner = _marked(jax.jit(function))
+    inner = as_one_kernel(jax.jit(function))
 
     # XLA aborts the process if it finds an argument of a kernel unused. Handing them all on to an
     # inner kernel uses them, but for empty arrays, which therefore travel as shapes alone.
@@ -52,15 +52,9 @@ def kernel(function: F) -> F:
         empties = tuple(None if np.size(leaf) else (leaf.shape, leaf.dtype) for leaf in leaves)
         # XLA would move a constant inside, and so leave its argument unused.
         leaves = lax.optimization_barrier([leaf if np.size(leaf) else None for leaf in leaves])
-        return _marked(outer)(structure, empties, leaves)
+        return as_one_kernel(outer)(structure, empties, leaves)
 
     return cast(F, call)
-
-
-def _marked(jitted: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *arguments: set_xla_metadata(
-        jitted(*arguments), xla_cpu_small_call="true", inlineable="false"
-    )
 
 
 def call_host(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:

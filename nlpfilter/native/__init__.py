@@ -8,10 +8,7 @@ thousands of small ones. Here a whole solve is one native function.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
-
-import jax
 
 
 class Unsupported(Exception):
@@ -26,26 +23,3 @@ class OnHost:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
-
-
-def natively(function: Callable[..., Any], options: Any = None) -> Callable[..., Any]:
-    """Like `jit`, for calls with arrays. If it has to, it uses XLA with these compiler options."""
-    by_xla = jax.jit(function, compiler_options=options)
-
-    @cache
-    def compiled(structure: Any, kinds: tuple[Any, ...]) -> tuple[Any, Any] | None:
-        from nlpfilter.native.program import Program  # LLVM is slow to import.
-
-        shapes = [jax.ShapeDtypeStruct(*kind) for kind in kinds]
-        traced = by_xla.trace(*jax.tree.unflatten(structure, shapes))
-        try:
-            return Program(traced.jaxpr), jax.tree.structure(traced.out_info)
-        except Unsupported:
-            return None
-
-    def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        found = compiled(structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]))
-        return jax.tree.unflatten(found[1], found[0](leaves)) if found else by_xla(*arguments)
-
-    return call

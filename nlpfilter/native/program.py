@@ -4,15 +4,16 @@ import ctypes
 import itertools
 import math
 import os
-import threading
 import weakref
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
+from nlpfilter.jaxpr import foreign
+from nlpfilter.jaxpr.internals import ClosedJaxpr
 from nlpfilter.native import Unsupported
 from nlpfilter.native.front.translation import Callback, Translation
 from nlpfilter.native.ir.graph import Kind
@@ -24,10 +25,6 @@ _ADDRESS = ctypes.c_void_p
 _RUN = ctypes.CFUNCTYPE(_ADDRESS, _ADDRESS, _ADDRESS, _ADDRESS)
 _KEEP = ctypes.CFUNCTYPE(None, _ADDRESS)
 _HOST = ctypes.CFUNCTYPE(_ADDRESS, ctypes.c_int64, ctypes.POINTER(_ADDRESS))
-
-_targets = itertools.count()
-_known_to_xla: list[Any] = []
-"""XLA never forgets a handler, so what one needs must stay."""
 
 
 class Program:
@@ -48,7 +45,6 @@ class Program:
         _set_global(engine, "tables", [_address(t) + HEADER_BYTES for t in self._tables])
         _set_global(engine, "host", [ctypes.cast(self._host.entry, _ADDRESS).value])
         self._alone = self._layout(1, [False] * len(self._arguments))
-        self._target, self._lock = "", threading.Lock()
         weakref.finalize(self, _free_memory, engine).atexit = False
 
     def __call__(self, arguments: Sequence[Any], mapped: Sequence[bool] = ()) -> list[np.ndarray]:
@@ -65,7 +61,9 @@ class Program:
         """The same call, as an operation of a computation that JAX is tracing."""
         batch, layout = self._batch(arguments, mapped)
         results = [jax.ShapeDtypeStruct(batch + shape, dtype) for shape, dtype in self._results]
-        return list(jax.ffi.ffi_call(self._registered(), results)(layout, *arguments))
+        if foreign.structures_fit():
+            return list(self._in_xla(results, layout, *arguments))
+        return jax.pure_callback(lambda *given: self(given, mapped), results, *arguments)
 
     def _batch(self, given: Sequence[Any], mapped: Sequence[bool]) -> tuple[Any, np.ndarray]:
         batch = given[mapped.index(True)].shape[:1] if any(mapped) else ()
@@ -82,14 +80,10 @@ class Program:
         ]
         return np.array([members, min(members, _cores()), *strides], np.int64)
 
-    def _registered(self) -> str:
-        with self._lock:
-            if not self._target:
-                self._target = f"nlpfilter_program_{next(_targets)}"
-                _known_to_xla.append((self._engine, self._tables, self._host))
-                handler = _KEEP(self._engine.get_function_address("handler"))
-                jax.ffi.register_ffi_target(self._target, jax.ffi.pycapsule(handler), "cpu")
-        return self._target
+    @cached_property
+    def _in_xla(self) -> Any:
+        needs = self._engine, self._tables, self._host
+        return foreign.register(self._engine.get_function_address("handler"), needs)
 
 
 class _Host:

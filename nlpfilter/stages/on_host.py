@@ -8,31 +8,17 @@ import numpy as np
 
 from nlpfilter.engine import Array
 from nlpfilter.linalg.interface import Factorization, Kkt, LinearSolver
+from nlpfilter.native.routine import Compiled
 from nlpfilter.stages.layout import StageLayout
 
 
-class Compiled:
-    """A function whose arguments keep their shapes. The arrays it closes over are passed in."""
+def on_device(function: Callable[..., Any]) -> Compiled:
+    return Compiled(function, {}, natively=False)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-        self._ready: Any = None
 
-    def __call__(self, *arguments: Any) -> Any:
-        return jax.tree.map(np.asarray, self.on_device(*arguments))
-
-    def on_device(self, *arguments: Any) -> Any:
-        if self._ready is None:
-            traced, shapes = jax.make_jaxpr(self._function, return_shape=True)(*arguments)
-            structure = jax.tree.structure(shapes)
-
-            def run(constants: Any, given: Any) -> Any:
-                results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(given))
-                return jax.tree.unflatten(structure, results)
-
-            self._ready = jax.jit(run), jax.device_put(traced.consts)
-        run, constants = self._ready
-        return run(constants, arguments)
+def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    compiled = on_device(function)
+    return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
 
 
 class HostLayout:
@@ -41,13 +27,13 @@ class HostLayout:
     def __init__(self, layout: StageLayout) -> None:
         self.n, self.m = layout.n, layout.m
         self._blocks = layout.tree.nodes, layout.width, layout.width
-        self.jacobian_times = Compiled(layout.jacobian_times)
-        self.transpose_times = Compiled(layout.transpose_times)
-        self.hessian_times = Compiled(layout.hessian_times)
-        self.scale_rows = Compiled(layout.scale_rows)
-        self.row_norms = Compiled(layout.row_norms)
-        self.keep_columns = Compiled(layout.keep_columns)
-        self.keep_variables = Compiled(layout.keep_variables)
+        self.jacobian_times = on_host(layout.jacobian_times)
+        self.transpose_times = on_host(layout.transpose_times)
+        self.hessian_times = on_host(layout.hessian_times)
+        self.scale_rows = on_host(layout.scale_rows)
+        self.row_norms = on_host(layout.row_norms)
+        self.keep_columns = on_host(layout.keep_columns)
+        self.keep_variables = on_host(layout.keep_variables)
 
     def zero_hessian(self) -> Array:
         return np.zeros(self._blocks)
@@ -57,9 +43,9 @@ class HostSolver:
     """Implements `LinearSolver`. It holds no state, so any number of solves may share it."""
 
     def __init__(self, solver: LinearSolver) -> None:
-        self._factor = Compiled(solver.factor)
-        self.solve = Compiled(solver.solve)
+        self._factor = on_device(solver.factor)
+        self.solve = on_host(solver.solve)
 
     def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
-        factor, *rest = self._factor.on_device(matrix, rhs)
+        factor, *rest = self._factor(matrix, rhs)
         return Factorization(factor, *(np.asarray(part)[()] for part in rest))

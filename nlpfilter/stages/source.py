@@ -19,7 +19,7 @@ from nlpfilter.stages import quasi_newton
 from nlpfilter.stages.entries import Entries
 from nlpfilter.stages.evaluation import Evaluation
 from nlpfilter.stages.layout import StageLayout
-from nlpfilter.stages.on_host import Compiled, HostLayout, HostSolver
+from nlpfilter.stages.on_host import HostLayout, HostSolver, on_device, on_host
 from nlpfilter.stages.programs import Given, NodePrograms
 from nlpfilter.stages.shift import moves
 from nlpfilter.stages.solver import stage_solver
@@ -159,18 +159,18 @@ class StageSource(TracedSource):
     @cached_property
     def _eager_tools(self) -> Tools:
         prepare, values, gradients, hessian, update, layout, solver = self._traced_tools
-        compiled = Compiled(values)
+        compiled = on_host(values)
 
         def scalar_values(fixed: Fixed, x: Array) -> tuple[np.float64, Array]:
             f, c = compiled(fixed, x)
             return f[()], c
 
         return Tools(
-            Compiled(prepare).on_device,
+            on_device(prepare),
             scalar_values,
-            Compiled(gradients),
-            Compiled(hessian),
-            Compiled(update),
+            on_host(gradients),
+            on_host(hessian),
+            on_host(update),
             HostLayout(layout),
             HostSolver(solver),
         )

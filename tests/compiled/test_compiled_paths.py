@@ -14,8 +14,8 @@ from jax.scipy import special
 
 import nlpfilter as nf
 from nlpfilter import problems
-from nlpfilter.compiled.batching import as_operation
-from nlpfilter.compiled.routine import Routine
+from nlpfilter.jaxpr.operation import as_operation
+from nlpfilter.native.routine import Routine
 
 MATRIX = np.random.default_rng(0).normal(size=(70, 70))
 

@@ -367,7 +367,7 @@ def test_a_full_pattern_is_stored_densely():
 def test_small_problems_import_no_sparse_code():
     script = (
         "import sys, nlpfilter as nf; nf.solve(lambda x: x @ x, [1.0, 2.0]);"
-        "print([m for m in ('asdex', 'numba', 'feral', 'qdldl', "
+        "print([m for m in ('feral', 'qdldl', "
         "'nlpfilter.derivatives.sparsity.facts') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

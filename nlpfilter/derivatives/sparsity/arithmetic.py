@@ -1,58 +1,26 @@
 """Dependence rules for the primitives that compute."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from nlpfilter.derivatives.sparsity.facts import Facts, Rule, Symbols, constant, depending, unknown
+from nlpfilter.derivatives.sparsity.facts import (
+    Facts,
+    Rule,
+    Symbols,
+    constant,
+    depending,
+    joined,
+    unknown,
+)
+from nlpfilter.jaxpr.numerics import COMPARISONS, FORMULAS, STEPS, windows
 
 _LARGEST_EXACT_PRODUCT = 2**24
 
 
-def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    if np.result_type(a, b).kind in "iu":
-        return np.where(b == 0, -1, (a - np.fmod(a, b)) // b)
-    return a / b
-
-
-_COMPARISONS: dict[str, Callable[..., np.ndarray]] = {
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
-}
-_STEPS: dict[str, Callable[..., np.ndarray]] = {
-    **_COMPARISONS,
-    "and": np.bitwise_and,
-    "or": np.bitwise_or,
-    "not": np.invert,
-    "sign": np.sign,
-    "floor": np.floor,
-    "ceil": np.ceil,
-    "stop_gradient": np.asarray,
-}
-# NumPy evaluates these on constants, where JAX would compile each one.
-_FORMULAS: dict[str, Callable[..., np.ndarray]] = {
-    **_STEPS,
-    **{name: getattr(np, name) for name in ["abs", "cos", "exp", "log", "sin", "sqrt", "square"]},
-    "add": np.add,
-    "add_any": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": _divide,
-    "rem": np.fmod,
-    "neg": np.negative,
-    "max": np.maximum,
-    "min": np.minimum,
-    "pow": np.power,
-    "integer_pow": np.power,
-    "convert_element_type": np.asarray,
-}
 _OTHER_ELEMENTWISE = [
     *("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "bessel_i0e", "bessel_i1e"),
     *("cbrt", "clamp", "complex", "conj", "cosh", "digamma", "erf", "erf_inv", "erfc", "exp2"),
@@ -72,20 +40,20 @@ def _elementwise(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Fact
     elif name == "div":
         vanishing = operands[0].zero
         sources = [operands[0], operands[1].broadcast(aval.shape).without(vanishing)]
-    elif name in _STEPS or np.dtype(aval.dtype).kind in "biu":
+    elif name in STEPS or np.dtype(aval.dtype).kind in "biu":
         sources = []
     else:
         sources = operands
     result = symbols.union(sources, aval.shape)
     known = reduce(np.logical_and, [operand.known for operand in operands])
-    if name not in _FORMULAS or not known.any():
+    if name not in FORMULAS or not known.any():
         return [result.valued(vanishing, np.zeros((), aval.dtype))]
     arguments = [o.value.astype(v.aval.dtype) for o, v in zip(operands, eqn.invars, strict=True)]
     if name == "integer_pow":
         arguments.append(eqn.params["y"])
-    if name in _COMPARISONS:
+    if name in COMPARISONS:
         known = known & ~_too_close_to_call(*arguments)
-    value = np.asarray(_FORMULAS[name](*arguments)).astype(aval.dtype)
+    value = np.asarray(FORMULAS[name](*arguments)).astype(aval.dtype)
     return [result.valued(known | vanishing, np.where(known, value, np.zeros((), aval.dtype)))]
 
 
@@ -150,14 +118,52 @@ def _sort(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
 def _dot_general(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
     contracted, batch = eqn.params["dimension_numbers"]
     left, right = map(_as_matrices, operands, batch, contracted)
+    result = _product(symbols, left, right, eqn.outvars[0].aval.dtype)
+    return [result.moved(lambda a: a.reshape(eqn.outvars[0].aval.shape))]
+
+
+def _product(symbols: Symbols, left: Facts, right: Facts, dtype: Any) -> Facts:
+    """result[b, i, j] is the sum over k of left[b, i, k] * right[b, j, k]."""
     left_zero, right_zero = left.zero, right.zero
     from_left = _times_mask(symbols, left, ~right_zero)
     from_right = _times_mask(symbols, right, ~left_zero).moved(lambda a: a.swapaxes(1, 2))
     result = symbols.union([from_left, from_right], from_left.shape)
     if left_zero.any() or right_zero.any():
         terms = (~left_zero).astype(np.float32) @ (~right_zero).astype(np.float32).swapaxes(1, 2)
-        result = result.valued(terms == 0, np.zeros((), eqn.outvars[0].aval.dtype))
-    return [result.moved(lambda a: a.reshape(eqn.outvars[0].aval.shape))]
+        result = result.valued(terms == 0, np.zeros((), dtype))
+    return result
+
+
+def _convolution(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
+    """For each group of channels, a product of the signal's windows and the filters."""
+    signal_axes, filter_axes, result_axes = eqn.params["dimension_numbers"]
+    batches, groups = eqn.params["batch_group_count"], eqn.params["feature_group_count"]
+    filters = operands[1].moved(lambda a: a.transpose(filter_axes))
+    count, channels, *taps = filters.shape
+    items, _, *places = (eqn.outvars[0].aval.shape[axis] for axis in result_axes)
+    keys = "window_strides", "rhs_dilation", "lhs_dilation", "padding"
+    stacks, width = batches * groups, channels * math.prod(taps)
+
+    def patches(arrays: list[np.ndarray]) -> np.ndarray:
+        found = windows(
+            arrays[0].transpose(signal_axes), arrays[1], taps, *map(eqn.params.get, keys)
+        )
+        found = found.reshape(batches, items, groups, channels, math.prod(places), math.prod(taps))
+        return found.transpose(0, 2, 1, 4, 3, 5).reshape(stacks, items * math.prod(places), width)
+
+    def laid_out(a: np.ndarray) -> np.ndarray:
+        a = a.swapaxes(1, 2).reshape(count, items, *places).swapaxes(0, 1)
+        return a.transpose(np.argsort(result_axes))
+
+    left = joined([operands[0], constant(np.zeros(()))], patches)
+    right = filters.moved(lambda a: a.reshape(stacks, count // stacks, width))
+    return [_product(symbols, left, right, eqn.outvars[0].aval.dtype).moved(laid_out)]
+
+
+def _top_k(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
+    axis, shape = eqn.params["axis"], eqn.outvars[0].aval.shape
+    mixed = symbols.reduce(operands[0], [axis]).moved(lambda a: np.expand_dims(a, axis))
+    return [mixed.broadcast(shape), unknown(shape)]
 
 
 def _as_matrices(facts: Facts, batch: Sequence[int], contracted: Sequence[int]) -> Facts:
@@ -201,17 +207,19 @@ def _dense_blocks(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Fac
     return [filling(result.aval.shape) for result in eqn.outvars]
 
 
-EVALUATING = {*_FORMULAS, "select_n", "iota", "reduce_sum"}
+EVALUATING = {*FORMULAS, "select_n", "iota", "reduce_sum"}
 """The rules here that compute constant results themselves."""
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys([*_FORMULAS, *_OTHER_ELEMENTWISE], _elementwise),
+    **dict.fromkeys([*FORMULAS, *_OTHER_ELEMENTWISE], _elementwise),
     **dict.fromkeys(["reduce_sum", "reduce_prod", "reduce_max", "reduce_min"], _reduction),
     **dict.fromkeys(["cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"], _cumulative),
     **dict.fromkeys(["cholesky", "eig", "eigh", "lu", "qr", "svd", "fft"], _dense_blocks),
     **dict.fromkeys(["triangular_solve", "tridiagonal_solve"], _dense_blocks),
+    "conv_general_dilated": _convolution,
     "dot_general": _dot_general,
     "iota": _iota,
     "select_n": _select,
     "sort": _sort,
+    "top_k": _top_k,
 }

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from nlpfilter.derivatives.sparsity.facts import Facts, Symbols, constant, unknown
 from nlpfilter.jaxpr.equations import aval, bind, is_inexact
+from nlpfilter.jaxpr.internals import ClosedJaxpr, Jaxpr, Literal
 
 
 def name_carry(

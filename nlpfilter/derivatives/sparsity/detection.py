@@ -15,7 +15,7 @@ from nlpfilter.derivatives.sparsity.errors import Undetectable
 from nlpfilter.derivatives.sparsity.facts import Symbols, unknown
 from nlpfilter.derivatives.sparsity.interpreter import propagate
 from nlpfilter.engine import Array
-from nlpfilter.jaxpr.equations import nested_equations
+from nlpfilter.jaxpr.equations import primitives
 from nlpfilter.linalg.interface import Pattern
 
 
@@ -32,8 +32,8 @@ def hessian_pattern(parts: Parts, limit_bytes: int) -> Pattern:
         try:
             return jax.grad(lagrangian)(x)
         except (ValueError, NotImplementedError) as error:
-            names = {eqn.primitive.name for eqn in nested_equations(parts.anatomy.jaxpr.eqns)}
-            culprit = "'while_loop'" if "while" in names else f"the model ({error})"
+            loops = "while" in primitives(parts.anatomy.jaxpr)
+            culprit = "'while_loop'" if loops else f"the model ({error})"
             raise Undetectable(f"{culprit} has no reverse derivative") from error
 
     others = np.zeros(()), np.zeros(parts.anatomy.m), *parts.data

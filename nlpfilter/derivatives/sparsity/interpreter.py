@@ -1,19 +1,25 @@
 """Propagation of dependences through a jaxpr, its calls and its control flow."""
 
-import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from nlpfilter.derivatives.sparsity import arithmetic, indexing
 from nlpfilter.derivatives.sparsity.carries import counter_values, name_carry
 from nlpfilter.derivatives.sparsity.errors import Undetectable
 from nlpfilter.derivatives.sparsity.facts import Facts, Rule, Symbols, constant, joined, unknown
 from nlpfilter.jaxpr.equations import aval, bind, is_inexact, nested_equations, size_of
+from nlpfilter.jaxpr.internals import (
+    ClosedJaxpr,
+    Jaxpr,
+    Literal,
+    callee,
+    jaxpr_as_fun,
+    scan_carry,
+    sparse_product,
+)
 
 _LONGEST_UNROLLED_SCAN = 4
 _LARGEST_BATCHED_ARRAY = 2**22
@@ -66,7 +72,7 @@ def _apply(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
     if name in _RULES:
         return _RULES[name](symbols, eqn, operands)
     if any(operand.active for operand in operands) and any(map(is_inexact, eqn.outvars)):
-        return _ask_asdex(symbols, eqn, operands)
+        raise Undetectable(f"there is no sparsity rule for '{name}'")
     return [unknown(var.aval.shape) for var in eqn.outvars]
 
 
@@ -84,32 +90,8 @@ def _shapes(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
 
 
-def _ask_asdex(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
-    """Take one equation's own Jacobian pattern from asdex, which is slower but has more rules."""
-    import asdex
-
-    active = tuple(index for index, operand in enumerate(operands) if operand.active)
-    samples = [np.zeros(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars]
-    try:
-        local = asdex.jacobian_sparsity(lambda *a: bind(eqn, a), *samples, argnums=active)
-    except (NotImplementedError, ValueError) as error:
-        raise Undetectable(f"there is no sparsity rule for '{eqn.primitive.name}'") from error
-    sources = joined(
-        [operands[index] for index in active],
-        lambda arrays: np.concatenate([a.ravel() for a in arrays])[np.asarray(local.cols)],
-    )
-    results, rows = [], np.asarray(local.rows)
-    for var in eqn.outvars:
-        size = math.prod(var.aval.shape)
-        results.append(symbols.collect(sources, np.where(rows < size, rows, -1), var.aval.shape))
-        rows = rows - size
-    return results
-
-
 def _call(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
-    body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-    closed = body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
-    return propagate(symbols, closed, operands)
+    return propagate(symbols, callee(eqn), operands)
 
 
 def _by_tangent(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
@@ -149,13 +131,7 @@ def _custom_vjp(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts
 
 
 def _sparse_product(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
-    """JAX's sparse matrices are implemented with gathers and scatters."""
-    from jax.experimental.sparse.bcoo import _bcoo_dot_general_impl
-    from jax.experimental.sparse.bcsr import _bcsr_dot_general_impl
-
-    by_rows = eqn.primitive.name.startswith("bcsr")
-    product = partial(_bcsr_dot_general_impl if by_rows else _bcoo_dot_general_impl, **eqn.params)
-    program = jax.make_jaxpr(product)(*_shapes(eqn.invars))
+    program = jax.make_jaxpr(sparse_product(eqn))(*_shapes(eqn.invars))
     return propagate(symbols, program, operands)
 
 
@@ -190,9 +166,8 @@ def _while(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
 
 
 def _scan(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
-    body, length, fixed = (eqn.params[key] for key in ("jaxpr", "length", "num_consts"))
-    carry = slice(fixed, fixed + eqn.params["num_carry"])
-    carried = eqn.params["num_carry"]
+    body, length, carry = eqn.params["jaxpr"], eqn.params["length"], scan_carry(eqn)
+    carried = carry.stop - carry.start
     if length == 0:
         return operands[carry] + [unknown(var.aval.shape) for var in eqn.outvars[carried:]]
     step = -1 if eqn.params["reverse"] else 1
@@ -211,7 +186,7 @@ def _at(facts: Facts, index: Any) -> Facts:
 
 def _all_steps_at_once(eqn: Any) -> ClosedJaxpr | None:
     """A scan's body mapped over its steps, unless that makes far larger arrays than the scan."""
-    body, length, fixed = (eqn.params[key] for key in ("jaxpr", "length", "num_consts"))
+    body, length, fixed = eqn.params["jaxpr"], eqn.params["length"], scan_carry(eqn).start
     if not _is_pure(eqn):
         return None
     shapes = _shapes(body.jaxpr.invars)
@@ -259,7 +234,7 @@ def _scan_batched(
 
 
 _CALLS: dict[str, Rule] = {
-    **dict.fromkeys(["jit", "closed_call", "core_call", "remat2"], _call),
+    **dict.fromkeys(["jit", "closed_call", "remat2"], _call),
     "cond": _cond,
     "custom_jvp_call": _custom_jvp,
     "custom_vjp_call": _custom_vjp,

@@ -12,7 +12,7 @@ from nlpfilter.engine import Array, Scalar
 from nlpfilter.linalg.kernel import INDEX, at, kernel, loop, put
 from nlpfilter.linalg.sparse.products import IN_BOUNDS, take
 from nlpfilter.linalg.sparse.schedule import Schedule
-from nlpfilter.native import natively
+from nlpfilter.native.routine import Compiled
 
 TILE = 4
 """A tile's row fills one vector register. Larger tiles measured slower."""
@@ -42,8 +42,8 @@ class CompiledElimination:
     """The same loops, called from the eager engine."""
 
     def __init__(self, schedule: Schedule) -> None:
-        self._factor = natively(partial(factor, schedule))
-        self._solve = natively(partial(solve, schedule))
+        self._factor = Compiled(partial(factor, schedule), {})
+        self._solve = Compiled(partial(solve, schedule), {})
 
     def factor(self, values: Array, diagonal: Array) -> tuple[Factors, Scalar]:
         factors, negative = self._factor(values, diagonal)

@@ -7,8 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from nlpfilter.jaxpr.internals import (
+    CALLS,
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    jaxprs_in_params,
+    scan_carry,
+)
 from nlpfilter.native import OnHost, Unsupported
 from nlpfilter.native.front import control
 from nlpfilter.native.front.arrays import Array, Stored, Uniform, tidied
@@ -31,14 +39,6 @@ _IDENTITIES = {
     "optimization_barrier",
     "stop_gradient",
     "xla_metadata_value",
-}
-_WRAPPERS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-    "remat2": "jaxpr",
 }
 _WORTH_SHARING = 100
 """A function of this many operations is compiled once for all its callers."""
@@ -137,8 +137,8 @@ class Translation:
             return [each(formula, given, *kinds[0])]
         if name in _RULES:
             return [_RULES[name](kinds[0].shape, *given, **params)]
-        if name in _WRAPPERS:
-            return self._call(params[_WRAPPERS[name]], block, given)
+        if name in CALLS:
+            return self._call(params[CALLS[name]], block, given)
         if name in _IDENTITIES:
             return given
         if name in CUTS:
@@ -155,7 +155,7 @@ class Translation:
             case "while":
                 return self._while(block, given, **params)
             case "scan":
-                return self._scan(block, given, kinds, **params)
+                return self._scan(block, given, kinds, eqn)
             case "custom_linear_solve":
                 lengths = params["const_lengths"]
                 own = given[lengths.matvec + lengths.vecmat :][: lengths.solve]
@@ -204,11 +204,11 @@ class Translation:
         return control.repeat(block, goes_on, step, given[:split], given[split:])
 
     def _scan(
-        self, block: Block, given: list[Array], kinds: list[Kind], **params: Any
+        self, block: Block, given: list[Array], kinds: list[Kind], eqn: JaxprEqn
     ) -> list[Array]:
-        body, length = params["jaxpr"], params["length"]
-        shared, stacked = params["num_consts"], params["num_consts"] + params["num_carry"]
-        scan = Scan(partial(self._run, body), length, params["reverse"], kinds[stacked - shared :])
+        body, length, reverse = (eqn.params[key] for key in ("jaxpr", "length", "reverse"))
+        shared, stacked, _ = scan_carry(eqn).indices(len(given))
+        scan = Scan(partial(self._run, body), length, reverse, kinds[stacked - shared :])
         unrolled = length <= _MOST_UNROLLED and self._lengths.get(body.jaxpr, np.inf) <= _TINY
         return scan.run(block, given[:shared], given[shared:stacked], given[stacked:], unrolled)
 

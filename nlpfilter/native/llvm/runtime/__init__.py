@@ -4,6 +4,8 @@ import mmap
 from importlib.resources import files
 from string import Template
 
+from nlpfilter.jaxpr.foreign import HANDLER
+
 HEADER_BYTES = 64
 """Before a buffer's entries. The first word counts its owners, and is negative for a constant."""
 SLACK_BYTES = 32
@@ -12,8 +14,7 @@ SLACK_BYTES = 32
 
 def runtime(sizes: int, tables: int) -> str:
     """For a program with this many sizes of buffer, and this many constant arrays."""
-    parts = [
-        (files(__name__) / f"{part}.ll").read_text() for part in ("memory", "batch", "handler")
-    ]
+    parts = [(files(__name__) / f"{part}.ll").read_text() for part in ("memory", "batch")]
+    parts.append(HANDLER)
     advice = getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL)
     return Template("\n".join(parts)).substitute(sizes=sizes, tables=max(tables, 1), advice=advice)

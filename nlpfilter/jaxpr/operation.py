@@ -3,8 +3,6 @@
 Vectorized, every branch would run for every member, and all would wait for the slowest.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import jax
@@ -12,33 +10,19 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from nlpfilter.compiled.routine import Routine
 from nlpfilter.engine import Array
+
+Routine = Any
+"""A `native.routine.Routine`."""
 
 _operation = Primitive("nlpfilter_solve")
 _operation.multiple_results = True
 
 
-def as_operation(routine: Routine, argument: Any) -> Any:
-    arguments = jax.tree.leaves(argument)
+def as_operation(routine: Routine, *given: Any) -> Any:
+    arguments = jax.tree.leaves(given)
     results = _operation.bind(*arguments, routine=routine, mapped=(False,) * len(arguments))
     return jax.tree.unflatten(routine.structure, results)
-
-
-def operation(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` as a routine, which is compiled when it is first called."""
-
-    @cache
-    def routine(structure: Any, shapes: tuple[Any, ...]) -> Routine:
-        with jax.core.eval_context():
-            return Routine(lambda given: function(*given), jax.tree.unflatten(structure, shapes))
-
-    def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)) for a in leaves)
-        return as_operation(routine(structure, shapes), arguments)
-
-    return call
 
 
 def _shapes(*arguments: Any, routine: Routine, mapped: tuple[bool, ...]) -> list[Any]:

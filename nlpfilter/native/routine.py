@@ -3,30 +3,20 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr
 
 from nlpfilter.engine import Array
-from nlpfilter.jaxpr.compiler import THOROUGH
+from nlpfilter.jaxpr.compiler import FOR_LOOPS, Flags, compile_with, tracing_for
+from nlpfilter.jaxpr.internals import ClosedJaxpr
 from nlpfilter.native import Unsupported
 
 _LARGEST_BUILT_IN = 256
 """XLA folds smaller constants into the code, and is slow to compile around larger ones."""
-_FOR_LOOPS: dict[str, Any] = THOROUGH | {
-    # These passes copy a whole nest of loops for each small change, and gain nothing here.
-    "xla_disable_hlo_passes": (
-        "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
-    ),
-    "xla_llvm_enable_alias_scope_metadata": False,
-    "xla_llvm_enable_noalias_metadata": False,
-    "xla_llvm_enable_invariant_load_metadata": False,
-    "xla_backend_optimization_level": 1,
-}
 
 
 class Executable(Protocol):
@@ -39,28 +29,60 @@ class Executable(Protocol):
 
 
 class Routine:
-    def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
-        from nlpfilter.native.program import Program
+    """`function` for arguments shaped like the examples. `flags` apply if XLA compiles it."""
 
-        # Inside a user's own `jit`, the mark stands in for the passes that `_FOR_LOOPS` disables.
-        with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
-            closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *examples: Any,
+        flags: Flags = FOR_LOOPS,
+        natively: bool = True,
+    ) -> None:
+        with tracing_for(flags):
+            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+        self.structure: Any
         self.results, self.structure = closed.out_avals, jax.tree.structure(shapes)
         self.obstacle: str | None = None
         """What keeps the function from native code."""
-        try:
-            self.executable: Executable = Program(closed)
-        except Unsupported as error:
-            self.obstacle = str(error)
-        if self.obstacle:
-            self.executable = _ByXla(closed)
+        if natively:
+            from nlpfilter.native.program import Program  # LLVM is slow to import.
 
-    def execute(self, argument: Any) -> Any:
-        return jax.tree.unflatten(self.structure, self.executable(jax.tree.leaves(argument)))
+            try:
+                self.executable: Executable = Program(closed)
+                return
+            except Unsupported as error:
+                self.obstacle = str(error)
+            except Exception as error:
+                self.obstacle = f"an error in the native compiler ({error!r})"
+        self.executable = _ByXla(closed, flags)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.structure.unflatten(self.executable(jax.tree.leaves(arguments)))
+
+
+class Compiled:
+    """Like `jit`: a routine for each shape of the arguments, made when it is first needed."""
+
+    def __init__(self, function: Callable[..., Any], flags: Flags, natively: bool = True) -> None:
+        @cache
+        def routine(structure: Any, kinds: tuple[Any, ...]) -> Routine:
+            examples = structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
+            with jax.core.eval_context():
+                return Routine(function, *examples, flags=flags, natively=natively)
+
+        self._routine = routine
+
+    def routine(self, *arguments: Any) -> Routine:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        return self._routine(structure, tuple([(array.shape, array.dtype) for array in arrays]))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.routine(*arguments)(*arguments)
 
 
 class _ByXla:
-    def __init__(self, closed: ClosedJaxpr) -> None:
+    def __init__(self, closed: ClosedJaxpr, flags: Flags) -> None:
         built_in = [c if np.size(c) <= _LARGEST_BUILT_IN else None for c in closed.consts]
         large = [np.asarray(c) for c in closed.consts if np.size(c) > _LARGEST_BUILT_IN]
 
@@ -71,7 +93,7 @@ class _ByXla:
 
         self._constants, self._inline = jax.device_put(large), jax.jit(solve)
         self._results = closed.out_avals
-        self._compiled = self._inline.lower(self._constants, *closed.in_avals).compile(_FOR_LOOPS)
+        self._compiled = compile_with(self._inline.lower(self._constants, *closed.in_avals), flags)
 
     def __call__(self, arguments: Sequence[Array], mapped: Sequence[bool] = ()) -> list[Array]:
         if not any(mapped):
