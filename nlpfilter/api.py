@@ -94,7 +94,8 @@ def compile(problem: Problem, **options: Any) -> Solver:
     """Compile a whole solve once, for fast re-solves and for use in `jit`, `vmap` and `grad`."""
     if callable(problem):
         raise TypeError("compile takes a Problem; build one with Problem(objective, x0, ...)")
-    return Solver(_origin_of(problem, options))
+    origin = _origin_of(problem, options)
+    return Solver(origin.problem, origin.options)
 
 
 def _origin_of(problem: Any, options: dict[str, Any]) -> Origin:

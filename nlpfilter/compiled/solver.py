@@ -27,13 +27,13 @@ from nlpfilter.task import Task, read_task
 class Solver:
     """What `compile` returns. It never compiles again for the same shapes."""
 
-    def __init__(self, origin: Origin) -> None:
-        options, source = origin.options, origin.source
+    def __init__(self, problem: Any, options: Options) -> None:
         if options.progress:
             raise ValueError("option progress needs solve(); a compiled solver has no live output")
         self._verbose = options.verbose
         options = replace(options, history=True) if options.verbose else options
-        self._origin = Origin(origin.problem, options)
+        self._origin = Origin(problem, options)
+        source = self._origin.source
         with jax.core.eval_context():
             self._top_level = get_opaque_trace_state()
             self._routine = Routine(partial(run, source, options), read_task(source))
