@@ -1,4 +1,4 @@
-"""Solve the Hock-Schittkowski set on both engines and with Ipopt, and check the project's targets.
+"""Solve the Hock-Schittkowski set on both engines and with Ipopt.
 
 Ipopt runs through cyipopt (the extra `peers`) on jitted JAX derivatives. Every solver gets a fresh
 process for every problem, so each first solve is cold. Every answer is verified independently.
@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from hs_bench import targets
+from hs_bench import summary
 from hs_bench.measure import SIDES, Run, measure_apart
 from timing import duration
 
@@ -50,7 +50,7 @@ def describe(run: Run) -> str:
     )
 
 
-def write_csv(runs: dict[str, targets.Runs], path: Path) -> None:
+def write_csv(runs: dict[str, summary.Runs], path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="") as file:
         writer = csv.writer(file)
@@ -76,7 +76,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = parse_arguments(argv)
     names = (arguments.names or problems.names("hs"))[:: arguments.every]
     compiled = names[:: arguments.compile_every]
-    runs: dict[str, targets.Runs] = {side: {} for side in arguments.solvers}
+    runs: dict[str, summary.Runs] = {side: {} for side in arguments.solvers}
 
     def measure(name: str) -> dict[str, Run]:
         sides = [side for side in runs if side != "traced" or name in compiled]
@@ -90,7 +90,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 runs[side][name] = run
             if arguments.csv:
                 write_csv(runs, arguments.csv)
-    print(*targets.report(runs, arguments.limited_memory), sep="\n")
+    print(*summary.report(runs, arguments.limited_memory), sep="\n")
     if arguments.jobs > 1:
         print("The jobs competed for the machine: take times from a run without --jobs.")
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
 
-from racing import figure, table, targets
+from racing import figure, table
 from racing.cases import CASES, Case
 from racing.entrants import ENTRANTS
 from racing.measure import measure_apart
@@ -56,7 +56,7 @@ def schedule(arguments: argparse.Namespace, results: Results) -> list[tuple[str,
         if solver in solvers and is_selected(case, solver, arguments.models)
         if not (arguments.resume and solver in results.runs.get(case.name, {}))
     ]
-    # No target rests on POUNCE, so a race that is cut short should lose its rows first.
+    # No ratio rests on POUNCE, so a race that is cut short should lose its rows first.
     return [] if arguments.report_only else sorted(pairs, key=lambda pair: pair[1] == "pounce")
 
 
@@ -111,7 +111,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments.table.parent.mkdir(parents=True, exist_ok=True)
     arguments.table.write_text(table.markdown(results, link))
     figure.draw(results, arguments.figure)
-    print(*targets.report(results), sep="\n")
     print(f"Wrote {arguments.table} and {arguments.figure}")
 
 

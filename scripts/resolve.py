@@ -11,7 +11,7 @@ from itertools import product
 
 import jax
 import numpy as np
-from timing import against_target, digits, duration, finished, median_seconds, timed
+from timing import digits, duration, finished, median_seconds, timed
 
 import nlpfilter as nf
 from nlpfilter import problems
@@ -56,13 +56,12 @@ def warm_starts(arguments: argparse.Namespace) -> Iterator[str]:
         solves = follow_loop(problem, ENGINES[engine](problem), model, arguments.samples)
         counts = {start: [int(run.nit) for run in runs] for start, runs in solves.items()}
         failed = [start for start, runs in solves.items() if not all(run.success for run in runs)]
-        verdict = partial(against_target, without=[f"success from {start}" for start in failed])
         cold = counts.pop("cold")
         yield f"{problem.name}, {engine}: {np.mean(cold):.1f} iterations from a cold start"
-        yield verdict("most iterations from the solution", max(counts.pop("the solution")), most=1)
         for start, warm in counts.items():
-            label = f"share of the cold iterations from {start} ({np.mean(warm):.1f})"
-            yield verdict(label, sum(warm) / sum(cold), most=0.5)
+            yield f"  from {start}: {np.mean(warm):.1f} ({sum(warm) / sum(cold):.2f} of cold)"
+        if failed:
+            yield f"  not every solve succeeded from: {', '.join(failed)}"
 
 
 def follow_loop(
@@ -109,14 +108,14 @@ def batch(arguments: argparse.Namespace) -> Iterator[str]:
     same = np.isclose(ours.fun[: len(shared)], [run.fun for run in theirs], rtol=1e-6).sum()
     yield f"HS71 from random starts within its bounds; {same} of {len(shared)} end where Ipopt does"
     yield (
-        f"{'':10}vmap: {solved:,} of {len(starts):,} solved, {digits(rate)} a second,"
+        f"  vmap: {solved:,} of {len(starts):,} solved, {digits(rate)} a second,"
         f" {ours.nit.mean():.1f} iterations each, set-up {duration(first_seconds - seconds)}"
     )
     yield (
-        f"{'':10}Ipopt: {peer_solved:,} of {len(shared):,} solved, {digits(peer_rate)} a second,"
+        f"  Ipopt: {peer_solved:,} of {len(shared):,} solved, {digits(peer_rate)} a second,"
         f" {np.mean([run.nit for run in theirs]):.1f} iterations each"
     )
-    yield against_target("throughput over Ipopt's", rate / peer_rate, least=100)
+    yield f"  throughput over Ipopt's: {digits(rate / peer_rate)}"
 
 
 PARTS = {"warm": warm_starts, "batch": batch}

@@ -1,8 +1,8 @@
-"""Clocks and figures of merit shared by the scripts."""
+"""Clocks and number formats shared by the scripts."""
 
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -37,21 +37,3 @@ def duration(seconds: float) -> str:
 def digits(value: float) -> str:
     """Format about three digits, without an exponent for a large value."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def against_target(
-    label: str,
-    value: float | None,
-    *,
-    least: float | None = None,
-    most: float | None = None,
-    without: Sequence[str] = (),
-) -> str:
-    """Format a figure beside its limit. One that leaves out cases it should cover is `partial`."""
-    target = f">= {least:,g}" if least is not None else f"<= {most:,g}"
-    if value is None:
-        return f"  {'no data':<8}{label} (target {target})"
-    met = (least is None or value >= least) and (most is None or value <= most)
-    verdict = "MISSED" if not met else "partial" if without else "met"
-    gaps = f", without {', '.join(without)}" if without else ""
-    return f"  {verdict:<8}{label}: {digits(value)} (target {target}){gaps}"

@@ -95,15 +95,10 @@ def test_race_counts_a_time_only_at_the_same_objective(script):
     cases = [case.name for case in script("racing.cases").contested_cases("masses", "van_der_pol")]
     rows = [(case, "ipopt", 40.0, 1.0) for case in cases]
     rows += [(case, "compile", 1.0, 1.0) for case in cases]
-    label, report = "Ipopt, mean of masses", script("racing.targets").report
-
-    assert line_with(report(race_results(script, rows)), label).startswith("met")
     rows += [(cases[0], "compile", 0.001, 2.0), (cases[1], "compile", 16.0, 1.0)]
-    results = race_results(script, rows)
-    line = line_with(report(results), label)
-    assert line.startswith("partial")
-    assert line.endswith(f": 20 (target >= 10), without {cases[0]}")
-    assert "other objective: 2" in script("racing.table").markdown(results, "race.png")
+    page = script("racing.table").markdown(race_results(script, rows), "race.png")
+    assert "| chains | 20x of 4 |" in page
+    assert "other objective: 2" in page
 
 
 def test_race_takes_the_median_of_its_rounds_and_hides_no_failure(script):
@@ -150,11 +145,11 @@ def test_hock_schittkowski_report_names_what_goes_wrong(script):
             "D": solved(1.0, 0.001)._replace(verified=False),
         },
     }
-    lines = list(script("hs_bench.targets").report(runs, limited_memory=False))
-    assert line_with(lines, "SOLVED but") == "MISSED  SOLVED but not verified: 1 (target <= 0): D"
+    lines = list(script("hs_bench.summary").report(runs, limited_memory=False))
+    assert line_with(lines, "SOLVED but") == "SOLVED but not verified: D"
     assert line_with(lines, "higher minimum").endswith(": C")
-    assert "(2 problems): 4 " in line_with(lines, "repeated solve()")
-    assert line_with(lines, "compiled re-solve").startswith("no data")
+    assert line_with(lines, "repeated solve()").endswith("(2 problems): 4")
+    assert line_with(lines, "compiled re-solve").endswith("no data")
 
 
 @pytest.mark.slow
@@ -186,6 +181,6 @@ def test_resolve_script_reports_both_parts():
     needs("cyipopt")
     sizes = "--models masses --engines eager --samples 3 --batch 8 --peer-batch 4"
     output = run("resolve.py", *sizes.split())
-    assert output.count("met     most iterations from the solution") == 2
+    assert output.count("from the solution: 0.0") == 2
     assert "vmap: 8 of 8 solved" in output
     assert "Ipopt: 4 of 4 solved" in output

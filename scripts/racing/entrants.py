@@ -37,8 +37,6 @@ class Entrant:
     runner: str
     """The Runner, as module:class, so that a process imports only the solver it measures."""
     peer: bool = False
-    compiled: bool = False
-    """Whether the targets for a compiled nlpfilter solver apply."""
     models: tuple[str, ...] | None = None
     """The models that it can take, if not all."""
 
@@ -48,10 +46,8 @@ class Entrant:
 
 ENTRANTS = {
     "solve": Entrant("solve()", "racing.own_runners:Eager"),
-    "compile": Entrant("compile()", "racing.own_runners:Compiled", compiled=True),
-    "staged": Entrant(
-        "compile(), staged", "racing.own_runners:Staged", compiled=True, models=CHAINS + TREES
-    ),
+    "compile": Entrant("compile()", "racing.own_runners:Compiled"),
+    "staged": Entrant("compile(), staged", "racing.own_runners:Staged", models=CHAINS + TREES),
     "ipopt": Entrant("Ipopt", "racing.peer_runners:Ipopt", peer=True),
     "fatrop": Entrant("Fatrop", "racing.peer_runners:Fatrop", peer=True, models=CHAINS),
     "pounce": Entrant("POUNCE", "racing.peer_runners:Pounce", peer=True),

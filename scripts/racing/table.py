@@ -1,10 +1,11 @@
 """The race's results as Markdown."""
 
 from collections.abc import Callable
+from statistics import geometric_mean
 
 from timing import digits, duration
 
-from . import targets
+from .cases import CASES, CHAINS, HESPANHA, TREES
 from .entrants import ENTRANTS
 from .results import Failure, Measurement, Results
 
@@ -28,15 +29,13 @@ def markdown(results: Results, figure_link: str) -> str:
         "## Solve time",
         "The median, and the speed relative to Ipopt: below 1x is slower.",
         _table(results, solve_time),
-        "## Targets",
-        "```text\n" + "\n".join(targets.report(results)) + "\n```",
+        "The geometric means of those speeds, over the cases that a solver and Ipopt both solve:",
+        _means(results),
         "## Set-up time",
         "Building the model and the solver, and what the first solve takes beyond the median.",
         _table(results, lambda case, solver, run: duration(run.set_up_seconds)),
         "## Iterations",
         _table(results, lambda case, solver, run: str(run.iterations)),
-        "## Time for each iteration",
-        _table(results, lambda case, solver, run: duration(run.iteration_seconds)),
         "## Peak memory",
         "Megabytes for the whole process, and in brackets the part that set-up and solving add.\n"
         "The peers' processes load JAX too, to read the models' data: compare the brackets.",
@@ -46,6 +45,20 @@ def markdown(results: Results, figure_link: str) -> str:
         ),
     ]
     return "\n\n".join(sections) + "\n"
+
+
+def _means(results: Results) -> str:
+    def mean(models: tuple[str, ...], solver: str) -> str:
+        cases = [case for case in results.cases() if CASES[case].model in models]
+        speedups = list(filter(None, (results.speedup(case, solver) for case in cases)))
+        return f"{digits(geometric_mean(speedups))}x of {len(speedups)}" if speedups else ""
+
+    solvers = [solver for solver in results.solvers() if solver != "ipopt"]
+    rows = [["models", *(ENTRANTS[solver].label for solver in solvers)]]
+    rows.append(["---", *["--:"] * len(solvers)])
+    for label, models in (("chains", CHAINS), ("trees", TREES), ("Hespanha's", HESPANHA)):
+        rows.append([label, *(mean(models, solver) for solver in solvers)])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def _table(results: Results, cell: Callable[[str, str, Measurement], str]) -> str:
