@@ -13,8 +13,8 @@ from nlpfilter.engine.eager import EAGER
 from nlpfilter.journal.desk import Desk
 from nlpfilter.journal.record import Record
 from nlpfilter.method.answer import no_answer
-from nlpfilter.method.solve import minimize
-from nlpfilter.method.start import Setting
+from nlpfilter.method.attempts.order import minimize
+from nlpfilter.method.attempts.start import Setting
 from nlpfilter.method.state import RUNNING, Answer
 from nlpfilter.model.memo import memoized
 from nlpfilter.model.problem import Problem

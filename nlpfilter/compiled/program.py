@@ -14,8 +14,8 @@ from nlpfilter.engine.traced import TRACED
 from nlpfilter.journal import tape
 from nlpfilter.journal.record import Record
 from nlpfilter.linalg.kernel import call_host
-from nlpfilter.method.solve import minimize
-from nlpfilter.method.start import Setting
+from nlpfilter.method.attempts.order import minimize
+from nlpfilter.method.attempts.start import Setting
 from nlpfilter.method.state import RUNNING, Answer
 from nlpfilter.model.limits import is_empty_range
 from nlpfilter.model.source import Source

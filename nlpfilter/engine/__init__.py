@@ -1,6 +1,7 @@
 """What the method needs from an array library: arrays, branches and tail recursion."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -31,6 +32,11 @@ def no(flag: Flag) -> Flag:
     return (np.False_ if flag else np.True_) if type(flag) is bool else ~flag
 
 
+@lru_cache(maxsize=8)
+def fixed_noise(size: int) -> np.ndarray:
+    return np.random.default_rng(1).uniform(-1.0, 1.0, size)
+
+
 class Engine(NamedTuple):
     """An array namespace, control flow, and the reductions that each library does best its way."""
 
@@ -59,3 +65,13 @@ class Engine(NamedTuple):
     total: Callable[[Array], Scalar]
     dot: Callable[[Array, Array], Scalar]
     """The sum of the products of two arrays of one shape."""
+    size: Callable[[int], Scalar] = int
+    """The length of an array, as a number to compute with."""
+    noise: Callable[[int], Array] = fixed_noise
+    """So many fixed numbers in (-1, 1), with no symmetry that a model could share."""
+
+    def first(self, *rows: tuple[Flag, T], otherwise: T) -> T:
+        """Read a table from the top, and take the value of the first row whose flag is set."""
+        for flag, value in reversed(rows):
+            otherwise = self.choose(flag, value, otherwise)
+        return otherwise

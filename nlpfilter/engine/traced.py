@@ -50,6 +50,14 @@ def _choose(flag: Flag, a: T, b: T) -> T:
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(flag, u, v), _strong(a), _strong(b))
 
 
+def _combined(deciding: bool, combine: Callable[[Flag, Flag], Flag], *flags: Flag) -> Flag:
+    """A flag that is known can decide the matter, and then the branch behind it is never traced."""
+    if any(_is_known(flag) and flag == deciding for flag in flags):
+        return np.bool_(deciding)
+    unknown = [flag for flag in flags if not _is_known(flag)]
+    return functools.reduce(combine, unknown) if unknown else np.bool_(not deciding)
+
+
 def _largest(values: Array) -> Scalar:
     return jnp.max(values, initial=0.0)
 
@@ -66,8 +74,8 @@ TRACED = Engine(
     retry=_retry,
     shared=lambda function: function if isinstance(function, Wrapped) else jax.jit(function),
     choose=_choose,
-    every=lambda *flags: functools.reduce(operator.and_, flags),
-    some=lambda *flags: functools.reduce(operator.or_, flags),
+    every=functools.partial(_combined, False, operator.and_),
+    some=functools.partial(_combined, True, operator.or_),
     larger=lambda a, b: _choose(a > b, a, b),
     smaller=lambda a, b: _choose(a < b, a, b),
     largest=_largest,

@@ -10,6 +10,11 @@ from nlpfilter.method.filter import acceptable
 from nlpfilter.method.state import Filter, Method, Point
 
 ROUND_OFF = 10 * float(np.finfo(np.float64).eps)
+"""The relative error of a value that took a few operations."""
+_LARGEST_EXPONENT = 300
+"""A higher power of ten overflows."""
+_SMALL_PHI = 10.0
+"""A rise in phi is measured against at least this, since phi may be zero by chance."""
 
 
 class Reference(NamedTuple):
@@ -53,7 +58,8 @@ def judge(
         switching & (reference.theta <= filter.small_theta), armijo, improves
     )
     finite = abs(phi) + theta < np.inf
-    tame = rise <= 10**options.obj_max_inc * engine.larger(abs(reference.phi), 10.0)
+    leap = 10.0 ** engine.smaller(options.obj_max_inc, _LARGEST_EXPONENT)
+    tame = rise <= leap * engine.larger(abs(reference.phi), _SMALL_PHI)
     good, allowed = finite & tame & sufficient, acceptable(engine, filter, theta, phi)
     return Judgement(good & allowed, switching & armijo, good & no(allowed), finite)
 

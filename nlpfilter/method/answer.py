@@ -7,7 +7,6 @@ import numpy as np
 from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.method.state import Answer, Grade, Iterate, Method
 from nlpfilter.model.standard import Model
-from nlpfilter.options import Options
 
 PROMISED_ERROR = 1e-6
 """A success has no larger `UserErrors.relative`, unless the user loosens `tol` beyond it."""
@@ -20,8 +19,8 @@ class UserErrors(NamedTuple):
     complementarity: Scalar
 
 
-def promised_error(options: Options) -> float:
-    return max(PROMISED_ERROR, options.tol)
+def promised_error(method: Method) -> Scalar:
+    return method.engine.larger(PROMISED_ERROR, method.options.tol)
 
 
 def row_excess(engine: Engine, model: Model, c: Array) -> tuple[Array, Scalar]:
@@ -37,13 +36,13 @@ def answer_at(method: Method, iterate: Iterate, mu: Scalar) -> Answer:
     engine, model, form, point = method.engine, method.model, method.form, iterate.point
     xp, n = engine.xp, model.layout.n
     unit = 1.0 if method.restoring else form.objective_weight
-    z = iterate.z[1, :n] - iterate.z[0, :n]
+    z = form.box.net(iterate.z)[:n]
     if model.traits.may_have_fixed:
         reaction = -iterate.stationarity[:n]
         z = xp.where(form.box.free[:n] | ~xp.isfinite(reaction), z, reaction)
     excess, relative = row_excess(engine, model, point.c)
     grade, merit = engine.choose(
-        relative <= promised_error(method.options),
+        relative <= promised_error(method),
         (Grade.FEASIBLE, point.f),
         (Grade.INFEASIBLE, engine.dot(excess, excess)),
     )

@@ -12,9 +12,8 @@ TINY = 1e-300
 
 def evaluate(method: Method, v: Array) -> Point:
     """Round-off may carry a step onto a bound, so v is first held strictly inside."""
-    xp, form = method.engine.xp, method.form
-    if form.has_bounds:
-        v = xp.minimum(xp.maximum(v, form.box.lower), form.box.upper)
+    if method.form.has_bounds:
+        v = method.form.box.held(method.engine, v)
     return point_at(method, v, *method.model.functions.values(v[: method.model.layout.n]))
 
 
@@ -27,7 +26,7 @@ def point_at(method: Method, v: Array, f: Scalar, c: Array) -> Point:
 
     objective, distance, barrier = form.objective_weight * f, box.offset, _ZERO
     if form.has_bounds:
-        distance = box.side * v + box.offset
+        distance = box.distance(v)
         damping = method.options.kappa_d * engine.dot(box.lone, distance)
         barrier = damping - engine.total(xp.log(distance))
     if (penalty := form.penalty) is not None:
@@ -43,8 +42,7 @@ def barrier_objective(point: Point, mu: Scalar) -> Scalar:
 def barrier_force(method: Method, point: Point, mu: Scalar, aim: Array) -> Array:
     """The gradient of mu * barrier, if each product z * distance aims at mu."""
     box, penalty = method.form.box, method.form.penalty
-    push = box.side * (mu * method.options.kappa_d * box.lone - aim / point.distance)
-    force = push[0] + push[1]
+    force = box.summed(box.along(mu * method.options.kappa_d * box.lone - aim / point.distance))
     if penalty is not None:
         force = force + mu * penalty.proximity * (point.v - penalty.anchor)
     return force
@@ -70,7 +68,7 @@ def primal_reach(method: Method, point: Point, step: Array, fraction: Scalar) ->
     """The multiple of a step that covers this fraction of the way to the nearest bound."""
     if not method.form.has_bounds:
         return np.inf
-    return _reach(method, method.form.box.side * step / point.distance, fraction)
+    return _reach(method, method.form.box.along(step) / point.distance, fraction)
 
 
 def longest_primal_step(method: Method, point: Point, step: Array, fraction: Scalar) -> Scalar:

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from nlpfilter.engine import Flag, Scalar
 from nlpfilter.journal.record import Move, Record
 from nlpfilter.linalg.interface import Path
-from nlpfilter.method import watchdog
 from nlpfilter.method.answer import is_better
 from nlpfilter.method.barrier import barrier_objective
-from nlpfilter.method.barrier_update import first_barrier
 from nlpfilter.method.filter import empty_filter
 from nlpfilter.method.inertia import NO_SHIFTS
+from nlpfilter.method.safeguards import crawling, free_mu, tiny_steps, watchdog
 from nlpfilter.method.state import (
     BLOCKED,
     RUNNING,
@@ -22,21 +21,21 @@ from nlpfilter.method.state import (
     Streaks,
     Stride,
 )
-from nlpfilter.method.step import step
+from nlpfilter.method.step import Follow, search_along, step
 from nlpfilter.status import Status
-
-_TINY_STEPS_AT_FLOOR = 3
 
 Verdict = Callable[[State], tuple[Answer, Scalar, Flag]]
 """A phase's view of an iterate: its answer, the outcome, and whether it is acceptable."""
 
 
-def drive(method: Method, state: State, verdict: Verdict) -> State:
+def drive(method: Method, state: State, verdict: Verdict, follow: Follow = search_along) -> State:
     engine = method.engine
 
     def iteration(state: State) -> State:
         state = _review(method, state, verdict)
-        return engine.cond(state.outcome == RUNNING, lambda: step(method, state), lambda: state)
+        return engine.cond(
+            state.outcome == RUNNING, lambda: step(method, state, follow), lambda: state
+        )
 
     return engine.recur(iteration, lambda state: state.outcome != RUNNING, state)
 
@@ -47,7 +46,7 @@ def first_state(
     x = iterate.point.v[: method.model.layout.n]
     return State(
         iterate=iterate,
-        barrier=first_barrier(method, iterate, mu, cautious),
+        barrier=free_mu.first_barrier(method, iterate, mu, cautious),
         filter=empty_filter(method, iterate.point.theta),
         shifts=NO_SHIFTS,
         memory=method.model.curvature.start(x, iterate.gradients),
@@ -66,8 +65,8 @@ def _review(method: Method, state: State, verdict: Verdict) -> State:
     """Judge the iterate, keep it if it is the best so far, and report it."""
     engine, ledger = method.engine, state.ledger
     answer, outcome, acceptable = verdict(state)
-    stuck = engine.every(outcome == RUNNING, _gets_nowhere(method, state))
-    outcome = engine.choose(stuck, BLOCKED, outcome)
+    stuck = engine.some(tiny_steps.get_nowhere(method, state), crawling.gets_nowhere(method, state))
+    outcome = engine.choose(engine.every(outcome == RUNNING, stuck), BLOCKED, outcome)
     keep = engine.some(is_better(engine, answer, ledger.best), outcome == Status.UNBOUNDED)
     best = engine.choose(keep, answer, ledger.best)
     log, interruption = method.observe(
@@ -84,12 +83,6 @@ def _review(method: Method, state: State, verdict: Verdict) -> State:
         ledger=Ledger(ledger.iteration, ledger.iteration, ledger.evaluations, best, log),
         outcome=engine.choose(final, outcome, interruption),
     )
-
-
-def _gets_nowhere(method: Method, state: State) -> Flag:
-    engine, streaks = method.engine, state.streaks
-    frozen = engine.every(streaks.tiny > _TINY_STEPS_AT_FLOOR, state.barrier.mu <= method.mu_floor)
-    return engine.some(frozen, streaks.crawling >= method.options.crawl_iter)
 
 
 def _record(method: Method, state: State, answer: Answer) -> Record:

@@ -8,8 +8,6 @@ from nlpfilter.engine import Engine, Flag, Scalar, no
 from nlpfilter.method.barrier import barrier_objective
 from nlpfilter.method.state import Filter, Method, Point
 
-_PHI = np.array([0.0, 1.0])
-
 
 @cache
 def _no_entries(size: int) -> np.ndarray:
@@ -46,29 +44,6 @@ def augment(method: Method, filter: Filter, point: Point, mu: Scalar) -> Filter:
     return filter._replace(entries=xp.where(slot, corner, entries), barriers=barriers)
 
 
-def shifted(filter: Filter, mu_change: Scalar) -> Filter:
-    """The same points, as the barrier problem with another mu sees them."""
-    return filter._replace(entries=filter.entries + filter.barriers[:, None] * (mu_change * _PHI))
-
-
 def cleared(method: Method, filter: Filter, when: Flag) -> Filter:
     empty = _no_entries(method.options.filter_size)
     return filter._replace(entries=method.engine.choose(when, empty, filter.entries))
-
-
-def relieved(method: Method, filter: Filter, obstructed: Flag, by_ceiling: Flag) -> Filter:
-    """Clear a filter, or raise its ceiling, when it alone keeps cutting steps short."""
-    engine, options = method.engine, method.options
-    obstructions = engine.choose(obstructed, filter.obstructions + 1, 0)
-    due = (obstructions >= options.filter_reset_trigger) & (
-        filter.resets < options.max_filter_resets
-    )
-    return Filter(
-        entries=cleared(method, filter, due).entries,
-        barriers=filter.barriers,
-        ceiling=filter.ceiling
-        * engine.choose(engine.every(due, by_ceiling), options.theta_max_growth, 1.0),
-        small_theta=filter.small_theta,
-        obstructions=engine.choose(due, 0, obstructions),
-        resets=engine.choose(due, filter.resets + 1, filter.resets),
-    )

@@ -9,6 +9,9 @@ from nlpfilter.method.state import Iterate, Method, Shifts
 
 NO_SHIFTS = Shifts(hessian=0.0, rows=0.0, last_hessian=0.0, row_streak=0)
 _RETEST_ROWS_EVERY = 10
+"""Rows that depend on each other at one point need not do so at the next."""
+_FAR_OFF = 1e5
+"""A shift this many times the last shows that the last says nothing of this matrix."""
 
 
 class Corrected(NamedTuple):
@@ -23,12 +26,12 @@ def factor_with_correct_inertia(
     method: Method, iterate: Iterate, hessian: Any, mu: Scalar, before: Shifts, rhs: Direction
 ) -> Corrected:
     """With exactly m negative eigenvalues, the Hessian is positive along the constraints."""
-    engine, options, m = method.engine, method.options, method.model.layout.m
+    engine, options, m = method.engine, method.options, method.rows
     diagonal: Array = newton.barrier_diagonal(method, iterate, mu)
     jacobian = newton.scaled_jacobian(method, iterate)
     row_shift = options.jacobian_regularization_value * mu**options.jacobian_regularization_exponent
     # Elastic variables give every row a pivot of its own.
-    rows_may_depend = m > 0 and not method.restoring
+    rows_may_depend = engine.every(m > 0, not method.restoring)
 
     def attempt(shifts: tuple[Scalar, Scalar]) -> tuple[tuple[Scalar, Scalar], Corrected, Flag]:
         shift, rows = shifts
@@ -42,9 +45,9 @@ def factor_with_correct_inertia(
             last_hessian=engine.choose(engine.every(sound, shift > 0), shift, before.last_hessian),
             row_streak=engine.choose(rows > 0, before.row_streak + 1, 0),
         )
-        dependent = rows_may_depend and found.singular | (found.negative < m)
+        dependent = found.singular | (found.negative < m)
         following = engine.choose(
-            engine.every(dependent, rows < row_shift),
+            engine.every(rows_may_depend, dependent, rows < row_shift),
             (shift, row_shift),
             (_next_shift(method, shift, before.last_hessian), rows),
         )
@@ -68,6 +71,6 @@ def _next_shift(method: Method, shift: Scalar, last: Scalar) -> Scalar:
         options.first_hessian_perturbation,
         engine.larger(options.min_hessian_perturbation, options.perturb_dec_fact * last),
     )
-    far_off = engine.some(last == 0, shift > 1e5 * last)
+    far_off = engine.some(last == 0, shift > _FAR_OFF * last)
     growth = engine.choose(far_off, options.perturb_inc_fact_first, options.perturb_inc_fact)
     return engine.choose(shift == 0, first, growth * shift)

@@ -6,13 +6,12 @@ import numpy as np
 
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import barrier, correction
-from nlpfilter.method.acceptance import ROUND_OFF, Judgement, Reference, judge, shortest_step
+from nlpfilter.method.acceptance import Judgement, Reference, judge, shortest_step
 from nlpfilter.method.direction import Course
-from nlpfilter.method.extrapolation import falls_short, outdoes
 from nlpfilter.method.newton import Direction
+from nlpfilter.method.safeguards import extrapolation, interpolation
 from nlpfilter.method.state import Method, Point, State
 
-_WORTH_A_TRIAL = 1.3
 _WORTH_A_CORRECTION = 0.5
 """A step that a bound cuts shorter than this is not one that the rows' curvature spoils."""
 
@@ -42,6 +41,7 @@ class _Plan(NamedTuple):
 class Search(NamedTuple):
     candidate: Candidate
     """The accepted trial, or else the first."""
+    reference: Reference
     trials: Scalar
     shortened: Flag
     obstructed: Flag
@@ -59,8 +59,8 @@ def line_search(
     longest = engine.smaller(reach, state.longest_step)
     shortest = engine.larger(shortest_step(method, filter, reference), course.negligible_step)
     # Restoration gains nothing from corrections, since elastic variables absorb the curvature.
-    curved = method.model.layout.m > 0 and not method.model.traits.quadratic
-    may_correct = curved and options.max_soc > 0 and not method.restoring
+    curved = engine.every(method.rows > 0, no(method.model.traits.quadratic))
+    may_correct = engine.every(curved, options.max_soc > 0, not method.restoring)
 
     def correct(plan: _Plan) -> tuple[Direction, Scalar]:
         direction = correction.corrected_direction(method, course.system, course.rhs, plan.residual)
@@ -68,7 +68,7 @@ def line_search(
 
     def attempt(plan: _Plan) -> tuple[_Plan, None, Flag]:
         direction, step = engine.cond(
-            may_correct and plan.correct,
+            engine.every(may_correct, plan.correct),
             lambda: correct(plan),
             lambda: (course.direction, plan.step),
         )
@@ -76,17 +76,13 @@ def line_search(
         judgement = judge(method, filter, reference, point, plan.step)
         candidate = Candidate(point, direction, step, judgement, plan.corrections)
         extending = plan.kept.judgement.accepted
-        better = judgement.accepted & (no(extending) | outdoes(reference, point, plan.kept.point))
+        outdoes = extrapolation.outdoes(reference, point, plan.kept.point)
+        better = judgement.accepted & (no(extending) | outdoes)
         kept = engine.choose(engine.some(better, plan.trials == 0), candidate, plan.kept)
-        longer = engine.smaller(options.extrapolation_factor * plan.step, reach)
-        extend = engine.every(
-            better,
-            no(plan.correct | one_trial),
-            plan.step >= 1,
-            longer > _WORTH_A_TRIAL * plan.step,
-            plan.trials < options.max_extrapolations,
-            extending | falls_short(reference, point),
+        longer, promising = extrapolation.longer_step(
+            method, reference, point, plan.step, reach, plan.trials, extending
         )
+        extend = engine.every(better, promising, no(plan.correct | one_trial))
         settled = judgement.accepted | extending | (one_trial & judgement.finite)
         following = engine.cond(
             settled,
@@ -102,7 +98,9 @@ def line_search(
         longest, np.False_, start.residual, start.theta, 0, 0, np.False_, np.False_, nothing
     )
     end, _ = engine.retry(attempt, first)
-    return Search(end.kept, end.trials, end.step < longest, end.obstructed, end.by_ceiling)
+    return Search(
+        end.kept, reference, end.trials, end.step < longest, end.obstructed, end.by_ceiling
+    )
 
 
 def _after_refusal(
@@ -111,7 +109,7 @@ def _after_refusal(
     reference: Reference,
     plan: _Plan,
     refused: Candidate,
-    may_correct: bool,
+    may_correct: Flag,
 ) -> _Plan:
     engine, point = method.engine, refused.point
     correct = engine.every(
@@ -123,7 +121,7 @@ def _after_refusal(
             method, point, plan.last_theta, plan.trials, plan.corrections
         ),
     )
-    shorter = _shorter_step(method, reference, plan.step, point)
+    shorter = interpolation.shorter_step(method, reference, plan.step, point)
     return _Plan(
         step=engine.choose(correct, plan.step, shorter),
         correct=correct,
@@ -135,15 +133,3 @@ def _after_refusal(
         by_ceiling=point.theta > state.filter.ceiling,
         kept=plan.kept,
     )
-
-
-def _shorter_step(method: Method, reference: Reference, step: Scalar, refused: Point) -> Scalar:
-    """A fixed share of the step, or the minimum of the parabola through what is known of phi."""
-    engine, options = method.engine, method.options
-    if not options.line_search_interpolation:
-        return options.alpha_red_factor * step
-    promised = step * reference.slope
-    excess = barrier.barrier_objective(refused, reference.mu) - reference.phi - promised
-    share = engine.smaller(engine.larger(-promised / (2 * excess), 0.1), options.alpha_red_factor)
-    curved = (step > reference.switching_step) & (excess > ROUND_OFF * abs(reference.phi))
-    return step * engine.choose(curved, share, options.alpha_red_factor)

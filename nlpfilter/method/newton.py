@@ -10,11 +10,23 @@ from nlpfilter.method.optimality import only_free
 from nlpfilter.method.state import Iterate, Method
 
 _LEAST_CURVATURE = 1e-30
+"""Keeps the inverse finite for an auxiliary variable that has no bound."""
 
 
 class Direction(NamedTuple):
     v: Array
     y: Array
+
+
+class Aimed(NamedTuple):
+    """A direction, with the barrier problem that it is for."""
+
+    direction: Direction
+    mu: Scalar
+    aim: Array
+    """What the step aims each product z * distance at."""
+    rhs: Array
+    slope: Scalar
 
 
 class System(NamedTuple):
@@ -50,8 +62,7 @@ def lagrangian_hessian(method: Method, iterate: Iterate, memory: Any) -> tuple[A
 
 def barrier_diagonal(method: Method, iterate: Iterate, mu: Scalar) -> Array:
     """The curvature of the bounds, z / distance, and of the penalty."""
-    ratio = iterate.z / iterate.point.distance
-    diagonal = ratio[0] + ratio[1]
+    diagonal = method.form.box.summed(iterate.z / iterate.point.distance)
     if (penalty := method.form.penalty) is not None:
         diagonal = diagonal + penalty.quadratic + mu * penalty.proximity
     return diagonal
@@ -68,7 +79,7 @@ def descent_rhs(method: Method, iterate: Iterate, mu: Scalar, aim: Array) -> Arr
 def multiplier_step(method: Method, iterate: Iterate, aim: Array, step: Array) -> Array:
     """The change in z that goes with a change in v."""
     box, z = method.form.box, iterate.z
-    return (aim * box.present - z * box.side * step) / iterate.point.distance - z
+    return (aim * box.present - z * box.along(step)) / iterate.point.distance - z
 
 
 def factor(

@@ -1,7 +1,7 @@
 """Iterates, and how far they are from the optimality conditions of the scaled problem."""
 
 from nlpfilter.engine import Array, Scalar
-from nlpfilter.method.state import Errors, Iterate, Method, Point, Sample
+from nlpfilter.method.state import Errors, Iterate, Method, Point
 
 
 def iterate_at(
@@ -22,11 +22,6 @@ def iterate_at(
     return Iterate(point, y, z, gradients, only_free(method, gradient), stationarity, errors)
 
 
-def sample_of(method: Method, iterate: Iterate) -> Sample:
-    point = iterate.point
-    return Sample(point.v[: method.model.layout.n], point.f, point.c, iterate.gradients)
-
-
 def only_free(method: Method, vector: Array) -> Array:
     form = method.form
     return method.engine.xp.where(form.box.free, vector, 0.0) if form.has_fixed else vector
@@ -34,7 +29,7 @@ def only_free(method: Method, vector: Array) -> Array:
 
 def dual_residual(method: Method, stationarity: Array, z: Array) -> Array:
     if method.form.has_bounds:
-        stationarity = stationarity + (z[1] - z[0])
+        stationarity = stationarity + method.form.box.net(z)
     return only_free(method, stationarity)
 
 
@@ -45,7 +40,8 @@ def _errors(method: Method, point: Point, stationarity: Array, y: Array, z: Arra
     z_sum, gap = 0.0, 0.0
     if form.has_bounds:
         z_sum, gap = engine.total(z), engine.largest(z * point.distance)
-    dual_scale = larger((engine.norm1(y) + z_sum) / (s_max * larger(count + len(y), 1.0)), 1.0)
+    multipliers = larger(count + engine.size(len(y)), 1.0)
+    dual_scale = larger((engine.norm1(y) + z_sum) / (s_max * multipliers), 1.0)
     gap_scale = larger(z_sum / (s_max * larger(count, 1.0)), 1.0)
     dual = engine.norm(dual_residual(method, stationarity, z)) / dual_scale
     primal = engine.norm(point.residual)

@@ -20,15 +20,6 @@ RESTORED = -4
 """A restoration phase has reached a point that the main phase accepts."""
 
 
-class Sample(NamedTuple):
-    """The model's own values and derivatives at x."""
-
-    x: Array
-    f: Scalar
-    c: Array
-    gradients: tuple[Array, Array]
-
-
 class Point(NamedTuple):
     """A point with its values: all that the line search needs."""
 
@@ -212,8 +203,10 @@ class Method(NamedTuple):
     form: Form
     phase: Scalar
     mu_floor: Scalar
-    guessing: Flag
-    """Whether the steps are those of `active_set.py`."""
+
+    @property
+    def rows(self) -> Scalar:
+        return self.engine.size(self.model.layout.m)
 
     @property
     def restoring(self) -> bool:

@@ -1,101 +1,134 @@
 """One iteration, of any phase."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.journal.record import Move
-from nlpfilter.method import active_set, barrier, watchdog
-from nlpfilter.method.acceptance import Reference
-from nlpfilter.method.barrier_update import distrusted, update_barrier
+from nlpfilter.method import barrier
+from nlpfilter.method.barrier_update import update_barrier
 from nlpfilter.method.direction import Course, newton_direction
-from nlpfilter.method.filter import augment, relieved
+from nlpfilter.method.filter import augment
 from nlpfilter.method.linesearch import Candidate, Search, line_search
 from nlpfilter.method.newton import multiplier_step
-from nlpfilter.method.optimality import barrier_error, iterate_at
+from nlpfilter.method.optimality import iterate_at
+from nlpfilter.method.safeguards import (
+    crawling,
+    filter_reset,
+    soft_restoration,
+    tiny_steps,
+    watchdog,
+)
+from nlpfilter.method.safeguards.retreat import retreat
 from nlpfilter.method.state import BLOCKED, Iterate, Method, State, Streaks, Stride, Trial
 from nlpfilter.status import Status
 
 _NO_MOVE = -1
 
+Follow = Callable[[Method, State, Course], State]
+"""A way to get from a direction to the next iterate."""
 
-def step(method: Method, state: State) -> State:
-    """Take one iteration: lower the barrier, find a direction, search along it."""
+
+def step(method: Method, state: State, follow: Follow) -> State:
+    """Take one iteration: lower the barrier, find a direction, follow it."""
     state = update_barrier(method, state)
     state, course = newton_direction(method, state)
-    # A guess of the active bounds that leaves negative curvature is wrong.
-    refuted = method.engine.every(method.guessing, state.shifts.hessian > 0)
     return method.engine.cond(
-        course.sound & no(refuted),
-        lambda: _follow(method, state, course),
+        course.sound,
+        lambda: follow(method, state, course),
         lambda: state._replace(outcome=_why_unsound(method, course)),
     )
 
 
-def _why_unsound(method: Method, course: Course) -> Scalar:
-    engine, layout = method.engine, method.model.layout
-    size = engine.norm(layout.hessian_times(course.hessian, engine.xp.ones(layout.n)))
-    return engine.choose(size < np.inf, BLOCKED, Status.EVALUATION_ERROR)
+def search_along(method: Method, state: State, course: Course) -> State:
+    """Search for an acceptable point, bring the multipliers along, and move there."""
+    engine = method.engine
+    guard, trusting, reference = watchdog.before_search(method, state, course.slope)
+    tiny = tiny_steps.is_tiny(state, course.negligible_step)
+    search = line_search(method, state, course, reference, one_trial=engine.some(trusting, tiny))
+    found = search.candidate
+    trial, dual_step = _with_multipliers(method, state.iterate, course, found, state.barrier.mu)
+    guard, trial = watchdog.after_search(method, guard, trial, found.judgement, search.shortened)
+
+    soft = engine.every(found.judgement.finite, soft_restoration.is_allowed(method, state))
+    move = kind_of_move(method, search, tiny & no(trusting), trusting, soft)
+    stride = stride_of(method, course, search, move, dual_step)
+    retreating = lambda state: retreat(method, state, found.step, found.judgement.accepted)
+    return move_to(method, state._replace(watchdog=guard), trial, stride, search, retreating)
 
 
-def _follow(method: Method, state: State, course: Course) -> State:
-    engine, iterate, mu = method.engine, state.iterate, state.barrier.mu
-    guard = watchdog.anchored(method, state.watchdog, iterate, course.slope)
-    trusting = watchdog.is_trusting(method, guard)
-    tiny = (course.negligible_step >= 1) & (iterate.point.theta <= state.filter.small_theta)
-    reference = watchdog.reference(method, guard, iterate, mu, course.slope)
-    taken = engine.cond(
-        method.guessing, lambda: active_set.projected(method, iterate, course), lambda: course
-    )
-    one_trial = engine.some(trusting, tiny, method.guessing)
-    search = line_search(method, state, taken, reference, one_trial)
-
+def kind_of_move(method: Method, search: Search, tiny: Flag, trusting: Flag, soft: Flag) -> Scalar:
     judgement = search.candidate.judgement
-    guard, returning = watchdog.after_search(
-        method, guard, judgement.accepted, judgement.finite, search.shortened
+    return method.engine.first(
+        (tiny & judgement.finite, Move.TINY),
+        (judgement.accepted & judgement.by_objective, Move.OBJECTIVE),
+        (judgement.accepted, Move.FILTER),
+        (trusting, Move.WATCHDOG),
+        (soft, Move.SOFT),
+        otherwise=_NO_MOVE,
     )
-    move = _kind_of_move(method, state, search, trusting, tiny)
-    candidate = search.candidate
-    trial, dual_step = engine.cond(
-        method.guessing,
-        lambda: (active_set.with_multipliers(method, iterate, course, candidate.point), 1.0),
-        lambda: _with_multipliers(method, iterate, course, candidate, mu),
-    )
-    trial = engine.choose(returning, guard.anchor, trial)
-    stride = Stride(
-        move, engine.norm(candidate.direction.v), candidate.step, dual_step, search.trials,
-        candidate.corrections, course.path,
-    )  # fmt: skip
-    ledger = state.ledger._replace(evaluations=state.ledger.evaluations + search.trials)
-    state = state._replace(watchdog=guard, ledger=ledger)
 
+
+def stride_of(method: Method, course: Course, search: Search, move: Scalar, dual: Scalar) -> Stride:
+    found = search.candidate
+    norm = method.engine.norm(found.direction.v)
+    return Stride(move, norm, found.step, dual, search.trials, found.corrections, course.path)
+
+
+def move_to(
+    method: Method,
+    state: State,
+    trial: Trial,
+    stride: Stride,
+    search: Search,
+    or_else: Callable[[State], State],
+) -> State:
+    """Make the trial the next iterate, if there is a move and the derivatives there are finite."""
+    engine, moving = method.engine, stride.move != _NO_MOVE
+    ledger = state.ledger._replace(evaluations=state.ledger.evaluations + search.trials)
+    state = state._replace(ledger=ledger)
     gradients = engine.cond(
-        move == _NO_MOVE,
-        lambda: iterate.gradients,
+        moving,
         lambda: method.model.functions.gradients(trial.point.v[: method.model.layout.n]),
+        lambda: state.iterate.gradients,
     )
     reached = iterate_at(method, trial.point, gradients, trial.y, trial.z)
-    defined = reached.errors.total < np.inf
     useful = engine.cond(
-        move == Move.SOFT, lambda: _lowers_error(method, iterate, reached, mu), lambda: move >= 0
+        stride.move == Move.SOFT,
+        lambda: soft_restoration.lowers_error(method, state, reached),
+        lambda: moving,
     )
     return engine.cond(
-        engine.every(defined, useful),
-        lambda: _advance(method, state, reached, stride, reference, search),
-        lambda: _stay(method, state, stride, undefined=judgement.accepted),
+        engine.every(useful, reached.errors.total < np.inf),
+        lambda: _advance(method, state, reached, stride, search),
+        lambda: or_else(state),
     )
 
 
-def _kind_of_move(
-    method: Method, state: State, search: Search, trusting: Flag, tiny: Flag
-) -> Scalar:
-    engine, judgement = method.engine, search.candidate.judgement
-    may_go_soft = state.streaks.soft < method.options.max_soft_resto_iters
-    soft = engine.every(judgement.finite, may_go_soft, no(state.barrier.free))
-    on_trust = engine.some(trusting, engine.every(method.guessing, judgement.finite))
-    refused = engine.choose(on_trust, Move.WATCHDOG, engine.choose(soft, Move.SOFT, _NO_MOVE))
-    accepted = engine.choose(judgement.by_objective, Move.OBJECTIVE, Move.FILTER)
-    move = engine.choose(judgement.accepted, accepted, refused)
-    return engine.choose(tiny & judgement.finite & no(trusting), Move.TINY, move)
+def _advance(
+    method: Method, state: State, reached: Iterate, stride: Stride, search: Search
+) -> State:
+    engine, move, streaks = method.engine, stride.move, state.streaks
+    filter = engine.cond(
+        move == Move.FILTER,
+        lambda: augment(method, state.filter, search.reference.point, search.reference.mu),
+        lambda: state.filter,
+    )
+    return state._replace(
+        iterate=reached,
+        filter=filter_reset.relieved(method, filter, search.obstructed, search.by_ceiling),
+        streaks=Streaks(
+            acceptable=streaks.acceptable,
+            soft=engine.choose(move == Move.SOFT, streaks.soft + 1, 0),
+            tiny=engine.choose(move == Move.TINY, streaks.tiny + 1, 0),
+            crawling=crawling.counted(method, streaks.crawling, reached.point, stride),
+        ),
+        longest_step=1.0,
+        last_error=state.iterate.errors.total,
+        stride=stride,
+        ledger=state.ledger._replace(iteration=state.ledger.iteration + 1),
+    )
 
 
 def _with_multipliers(
@@ -122,57 +155,7 @@ def _safeguarded(method: Method, z: Array, distance: Array, mu: Scalar) -> Array
     )
 
 
-def _lowers_error(method: Method, before: Iterate, after: Iterate, mu: Scalar) -> Flag:
-    factor = method.options.soft_resto_pderror_reduction_factor
-    return barrier_error(method, after, mu) <= factor * barrier_error(method, before, mu)
-
-
-def _advance(
-    method: Method,
-    state: State,
-    reached: Iterate,
-    stride: Stride,
-    reference: Reference,
-    search: Search,
-) -> State:
-    engine, options, move, streaks = method.engine, method.options, stride.move, state.streaks
-    filter = engine.cond(
-        move == Move.FILTER,
-        lambda: augment(method, state.filter, reference.point, reference.mu),
-        lambda: state.filter,
-    )
-    infeasible = reached.point.theta > options.acceptable_tol
-    crawling = engine.every(infeasible, stride.primal < options.crawl_step, not method.restoring)
-    # The watchdog's full steps are no sign that the crawl is over.
-    unbroken = engine.choose(move == Move.WATCHDOG, streaks.crawling, 0)
-    streaks = Streaks(
-        acceptable=streaks.acceptable,
-        soft=engine.choose(move == Move.SOFT, streaks.soft + 1, 0),
-        tiny=engine.choose(move == Move.TINY, streaks.tiny + 1, 0),
-        crawling=engine.choose(crawling, streaks.crawling + 1, unbroken),
-    )
-    return state._replace(
-        iterate=reached,
-        filter=relieved(method, filter, search.obstructed, search.by_ceiling),
-        streaks=streaks,
-        longest_step=1.0,
-        last_error=state.iterate.errors.total,
-        stride=stride,
-        ledger=state.ledger._replace(iteration=state.ledger.iteration + 1),
-    )
-
-
-def _stay(method: Method, state: State, stride: Stride, undefined: Flag) -> State:
-    """Try again short of undefined derivatives, or with a monotone mu. Otherwise give up."""
-    engine = method.engine
-    # A kink or a root of zero is undefined at one point alone, so the first retreat is slight.
-    share = engine.choose(state.longest_step == 1, 0.99, method.options.alpha_red_factor)
-    shorter = share * engine.smaller(stride.primal, 1.0)
-    may_shorten = undefined & (shorter > method.options.gamma_theta) & no(method.guessing)
-    monotone = distrusted(method, state.iterate, state.barrier)
-    return state._replace(
-        barrier=engine.choose(may_shorten, state.barrier, monotone),
-        watchdog=state.watchdog._replace(short_steps=0, trusted_steps=0),
-        longest_step=engine.choose(may_shorten, shorter, state.longest_step),
-        outcome=engine.choose(may_shorten | state.barrier.free, state.outcome, BLOCKED),
-    )
+def _why_unsound(method: Method, course: Course) -> Scalar:
+    engine, layout = method.engine, method.model.layout
+    size = engine.norm(layout.hessian_times(course.hessian, engine.xp.ones(layout.n)))
+    return engine.choose(size < np.inf, BLOCKED, Status.EVALUATION_ERROR)

@@ -12,28 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nlpfilter.engine import Array, Engine, Scalar
+from nlpfilter.model.box import Box, make_box
 from nlpfilter.model.standard import Model
 from nlpfilter.options import Options
-
-_CLEARANCE = 2 * float(np.finfo(np.float64).eps)
-_SMALLEST_DISTANCE = 1e-100
-
-
-class Box(NamedTuple):
-    """Bounds on v. Arrays with two rows hold the lower bounds' entries, then the upper ones'."""
-
-    lower: Array
-    upper: Array
-    """The outermost points that are still strictly inside."""
-    free: Array
-    side: Array
-    """+1 for a lower bound, -1 for an upper one, 0 for none."""
-    offset: Array
-    """side * v + offset is the distance to each bound, and 1 where there is none."""
-    present: Array
-    count: Scalar
-    lone: Array
-    """1 at a bound that is its variable's only one."""
 
 
 class Penalty(NamedTuple):
@@ -55,27 +36,6 @@ class Form(NamedTuple):
     penalty: Penalty | None
     has_bounds: bool
     has_fixed: bool
-
-
-def make_box(engine: Engine, lower: Array, upper: Array) -> Box:
-    xp = engine.xp
-    limits = xp.stack([lower, upper])
-    # A range of a few units in the last place has no inside to speak of.
-    clearance = xp.where(xp.isfinite(limits), _CLEARANCE * abs(limits) + _SMALLEST_DISTANCE, 0.0)
-    inner_lower, inner_upper = lower + clearance[0], upper - clearance[1]
-    free = inner_lower < inner_upper
-    present = xp.isfinite(limits) & free
-    side = present * np.array([[1.0], [-1.0]])
-    return Box(
-        lower=xp.where(free, inner_lower, lower),
-        upper=xp.where(free, inner_upper, lower),
-        free=free,
-        side=side,
-        offset=xp.where(present, -side * limits, 1.0),
-        present=abs(side),
-        count=engine.total(abs(side)),
-        lone=side * (side[0] + side[1]),
-    )
 
 
 def auxiliary_blocks(model: Model, *signs: float) -> tuple[tuple[float, slice], ...]:

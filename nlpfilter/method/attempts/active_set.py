@@ -6,10 +6,16 @@ sign. A line search would stop at the first of them. Here the step is taken whol
 change sides at once.
 """
 
+import numpy as np
+
 from nlpfilter.engine import Array, Flag, Scalar
+from nlpfilter.method.acceptance import reference_at
 from nlpfilter.method.direction import Course
+from nlpfilter.method.linesearch import line_search
 from nlpfilter.method.newton import multiplier_step
-from nlpfilter.method.state import Iterate, Method, Point, Trial
+from nlpfilter.method.safeguards import tiny_steps
+from nlpfilter.method.state import BLOCKED, Iterate, Method, Point, State, Trial
+from nlpfilter.method.step import kind_of_move, move_to, stride_of
 
 _FIRM_MULTIPLIER, _CLEAR_DISTANCE = 1.0, 1e-2
 """At the least mu, these make the next step treat a bound as active, and as absent."""
@@ -17,7 +23,24 @@ _FIRST_ALLOWANCE, _CONTRACTION = 100.0, 0.3
 """The error may rise while bounds change sides, but must stay under a ceiling that falls."""
 
 
-def projected(method: Method, iterate: Iterate, course: Course) -> Course:
+def follow(method: Method, state: State, course: Course) -> State:
+    """Take the step whole. A guess of the active bounds that leaves negative curvature is wrong."""
+    iterate, give_up = state.iterate, lambda state: state._replace(outcome=BLOCKED)
+
+    def whole_step() -> State:
+        reference = reference_at(method, iterate.point, state.barrier.mu, course.slope)
+        projected = _projected(method, iterate, course)
+        search = line_search(method, state, projected, reference, one_trial=np.True_)
+        found, tiny = search.candidate, tiny_steps.is_tiny(state, course.negligible_step)
+        move = kind_of_move(method, search, tiny, trusting=found.judgement.finite, soft=False)
+        trial = _with_multipliers(method, iterate, course, found.point)
+        stride = stride_of(method, course, search, move, dual=1.0)
+        return move_to(method, state, trial, stride, search, give_up)
+
+    return method.engine.cond(state.shifts.hessian > 0, lambda: give_up(state), whole_step)
+
+
+def _projected(method: Method, iterate: Iterate, course: Course) -> Course:
     """Hold the variables that cross a bound at it, and lift those that a bound has let go."""
     xp, box, mu, v = method.engine.xp, method.form.box, method.mu_floor, iterate.point.v
     distance, z = _after_whole_step(method, iterate, course)
@@ -26,11 +49,11 @@ def projected(method: Method, iterate: Iterate, course: Course) -> Course:
     hold = xp.where(iterate.z > iterate.point.distance, z, xp.maximum(z, _FIRM_MULTIPLIER))
     room = xp.where(distance > 0, lift, mu / hold)
     room = box.present * xp.clip(room, 0.0, 0.5 * (box.upper - box.lower))
-    target = xp.clip(v + course.direction.v, box.lower + room[0], box.upper - room[1])
+    target = box.held(method.engine, v + course.direction.v, room)
     return course._replace(direction=course.direction._replace(v=target - v))
 
 
-def with_multipliers(method: Method, iterate: Iterate, course: Course, point: Point) -> Trial:
+def _with_multipliers(method: Method, iterate: Iterate, course: Course, point: Point) -> Trial:
     """A bound that has changed sides gets the multiplier that centres it."""
     xp = method.engine.xp
     distance, z = _after_whole_step(method, iterate, course)
@@ -47,5 +70,5 @@ def is_astray(method: Method, first: Iterate, now: Iterate, steps: Scalar) -> Fl
 
 def _after_whole_step(method: Method, iterate: Iterate, course: Course) -> tuple[Array, Array]:
     step = course.direction.v
-    distance = iterate.point.distance + method.form.box.side * step
+    distance = iterate.point.distance + method.form.box.along(step)
     return distance, iterate.z + multiplier_step(method, iterate, course.aim, step)

@@ -10,13 +10,13 @@ import numpy as np
 
 from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.journal.record import Phase
-from nlpfilter.method import watchdog
 from nlpfilter.method.answer import answer_at, is_better, promised_error, row_excess
 from nlpfilter.method.barrier import barrier_objective, point_at
 from nlpfilter.method.driver import drive, first_state
-from nlpfilter.method.elastic import elastic_problem
 from nlpfilter.method.filter import acceptable, augment, cleared
 from nlpfilter.method.optimality import iterate_at
+from nlpfilter.method.restoration.elastic import elastic_problem
+from nlpfilter.method.safeguards import watchdog
 from nlpfilter.method.state import (
     BLOCKED,
     RESTORED,
@@ -38,9 +38,13 @@ _L1_TOLERANCE = 1e-4
 _STALLED_MINIMUM = 1e-3
 """The error up to which a least-squares phase that can go no further is at its minimum."""
 _PATIENCE = 5
+"""Iterations near a minimum, after which round-off is taken to be what keeps a phase from it."""
 _MOST_RUNS = 6
+"""The three phases, and three fresh starts of the last."""
 _STRICTEST_REDUCTION = 1e-3
+"""The least share of the violation that one restoration is asked to leave."""
 _MU_PER_VIOLATION = 0.1
+"""A mu that fell before the rows were met is a common cause of a blockage, so it is raised."""
 
 
 class _Stage(NamedTuple):
@@ -60,16 +64,18 @@ def is_overdetermined(method: Method) -> Flag:
 def restore(method: Method, state: State) -> State:
     """The outer state at a restored point and `RUNNING`, or with the reason why there is none."""
     engine, options, point = method.engine, method.options, state.iterate.point
-    # A mu that fell before the rows were met is a common cause of the blockage.
     roomy = engine.smaller(options.mu_init, _MU_PER_VIOLATION * state.iterate.errors.primal)
     mu = engine.larger(state.barrier.mu, roomy)
     filter = augment(method, cleared(method, state.filter, mu != state.barrier.mu), point, mu)
     overdetermined = is_overdetermined(method)
     goal = point.theta * engine.choose(overdetermined, _STRICTEST_REDUCTION, state.reduction)
 
-    phase = engine.choose(_misses_inequalities(method, point), Phase.INEQUALITY, Phase.EQUALITY)
-    phase = engine.choose(options.inequality_restoration, phase, Phase.EQUALITY)
-    phase = engine.choose(overdetermined, Phase.LEAST_SQUARES, phase)
+    by_inequalities = options.inequality_restoration and _misses_inequalities(method, point)
+    phase = engine.first(
+        (overdetermined, Phase.LEAST_SQUARES),
+        (by_inequalities, Phase.INEQUALITY),
+        otherwise=Phase.EQUALITY,
+    )
     last = Phase.LEAST_SQUARES if options.equality_restoration else Phase.INEQUALITY
     end = engine.recur(
         lambda stage: _run_phase(method, stage, filter, mu, goal),
@@ -82,7 +88,7 @@ def restore(method: Method, state: State) -> State:
     # A feasible point that the filter refuses is still the place to go on from.
     _, violation = row_excess(engine, method.model, end.iterate.point.c)
     lowered = end.iterate.point.theta < options.required_infeasibility_reduction * point.theta
-    forced = (end.outcome == BLOCKED) & lowered & (violation <= promised_error(options))
+    forced = (end.outcome == BLOCKED) & lowered & (violation <= promised_error(method))
     outcome = engine.choose(end.outcome == BLOCKED, Status.STALLED, end.outcome)
     return state._replace(
         iterate=end.iterate,
@@ -116,7 +122,7 @@ def _run_phase(outer: Method, stage: _Stage, filter: Filter, mu: Scalar, goal: S
         # A barrier that is large beside the violation would hold the point away from feasibility.
         converged &= state.barrier.mu <= tolerance * engine.smaller(inner_mu, 1.0)
         converged |= (stage.phase == Phase.INEQUALITY) & no(_misses_inequalities(outer, point))
-        outcome = engine.choose(restored, RESTORED, engine.choose(converged, BLOCKED, RUNNING))
+        outcome = engine.first((restored, RESTORED), (converged, BLOCKED), otherwise=RUNNING)
         return answer_at(inner, iterate, mu), outcome, close
 
     end = drive(inner, first_state(inner, start, inner_mu, np.True_, stage.ledger), verdict)
@@ -157,4 +163,4 @@ def _misses_inequalities(method: Method, point: Point) -> Flag:
     limits = method.model.limits
     excess, _ = row_excess(method.engine, method.model, point.c)
     worst = method.engine.largest(excess * (limits.row_lower < limits.row_upper))
-    return worst > promised_error(method.options)
+    return worst > promised_error(method)

@@ -1,21 +1,22 @@
 """Leaving a point that meets the first-order conditions but is no minimum."""
 
-from functools import lru_cache
-
-import numpy as np
-
-from nlpfilter.engine import Array, Flag, Scalar
+from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import newton
 from nlpfilter.method.inertia import factor_with_correct_inertia
 from nlpfilter.method.newton import Direction
 from nlpfilter.method.optimality import only_free
 from nlpfilter.method.state import Method, State
+from nlpfilter.status import Status
 
 
-@lru_cache(maxsize=8)
-def noise(size: int) -> np.ndarray:
-    """Fixed numbers in (-1, 1), with no symmetry that a model could share."""
-    return np.random.default_rng(1).uniform(-1.0, 1.0, size)
+def is_suspected(first: State, last: State, warm: Flag) -> Flag:
+    """A shifted matrix hints at negative curvature, and a stationary start was never factored.
+
+    Where f has not changed on the way, the problem is one of feasibility alone.
+    """
+    shifted = (last.shifts.hessian > 0) & (last.iterate.point.f != first.iterate.point.f)
+    stepped = last.ledger.iteration > first.ledger.iteration
+    return (last.outcome == Status.SOLVED) & (shifted | no(stepped | warm))
 
 
 def escape(method: Method, state: State) -> tuple[Array, Flag]:
@@ -28,7 +29,7 @@ def escape(method: Method, state: State) -> tuple[Array, Flag]:
     iterate, mu, x = state.iterate, state.barrier.mu, state.iterate.point.v[: layout.n]
     hessian, _ = newton.lagrangian_hessian(method, iterate, state.memory)
     still = 0 * iterate.y
-    probe = Direction(only_free(method, noise(len(iterate.point.v))), still)
+    probe = Direction(only_free(method, engine.noise(len(iterate.point.v))), still)
     found = factor_with_correct_inertia(method, iterate, hessian, mu, state.shifts, probe)
 
     def refine(now: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
@@ -44,7 +45,7 @@ def escape(method: Method, state: State) -> tuple[Array, Flag]:
         newton.barrier_diagonal(method, iterate, mu), v * v
     )
     # Errors in the multipliers show as curvature, in proportion to the Hessian's size.
-    size = engine.larger(engine.norm(layout.hessian_times(hessian, noise(layout.n))), 1.0)
+    size = engine.larger(engine.norm(layout.hessian_times(hessian, engine.noise(layout.n))), 1.0)
     negative = curvature < -options.saddle_curvature_tol * size * engine.dot(step, step)
 
     length = options.saddle_step * engine.larger(engine.norm(step * x), 1.0)

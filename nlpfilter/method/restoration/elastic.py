@@ -11,7 +11,11 @@ from nlpfilter.journal.record import Phase
 from nlpfilter.method.barrier import point_at
 from nlpfilter.method.optimality import iterate_at
 from nlpfilter.method.state import Iterate, Method
-from nlpfilter.model.form import Form, Penalty, auxiliary_blocks, make_box
+from nlpfilter.model.box import make_box
+from nlpfilter.model.form import Form, Penalty, auxiliary_blocks
+
+_LEAST_SIZE = 1e-30
+"""The weights are divided by the violation, which may be zero."""
 
 
 def elastic_problem(
@@ -31,7 +35,7 @@ def elastic_problem(
     margin = engine.choose(inequalities_only, options.resto_margin, 0.0)
     lower, upper, v = _aimed_inside(outer, start.point.v, margin)
     residual = row_weights * start.point.c - target - (v[n:] if outer.form.blocks else 0.0)
-    size = engine.larger(engine.norm(residual), 1e-30)
+    size = engine.larger(engine.norm(residual), _LEAST_SIZE)
     mu = engine.choose(squares, size, engine.larger(outer_mu, size))
     weight = options.resto_penalty_parameter
 
@@ -69,7 +73,7 @@ def elastic_problem(
         has_fixed=True,
     )
     mu_floor = options.mu_min_fact * options.tol * engine.smaller(size, 1.0)
-    inner = outer._replace(form=form, phase=phase, mu_floor=mu_floor, guessing=False)
+    inner = outer._replace(form=form, phase=phase, mu_floor=mu_floor)
     point = point_at(inner, v, start.point.f, start.point.c)
     z = form.box.present * xp.minimum(mu / point.distance, 2 * weight)
     y = engine.choose(engine.every(squares, no(hopeful)), weight / size, 0.0) * residual
@@ -79,8 +83,7 @@ def elastic_problem(
 def _aimed_inside(outer: Method, v: Array, margin: Scalar) -> tuple[Array, Array, Array]:
     """The outer bounds with the slacks' drawn in by a margin, and v within them."""
     xp, box, n = outer.engine.xp, outer.form.box, outer.model.layout.n
-    lower = xp.where(box.present[0] > 0, -box.offset[0], box.lower)
-    upper = xp.where(box.present[1] > 0, box.offset[1], box.upper)
-    inset = (np.arange(len(v)) >= n) * margin * xp.minimum(upper - lower, 1.0)
+    lower, upper = box.limits(outer.engine)
+    inset = xp.concatenate([xp.zeros(n), margin * xp.minimum(upper - lower, 1.0)[n:]])
     inside = xp.minimum(xp.maximum(v, box.lower + 2 * inset), box.upper - 2 * inset)
     return lower + inset, upper - inset, inside

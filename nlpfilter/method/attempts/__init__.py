@@ -1,0 +1,1 @@
+"""Cold and warm starts, restarts, and leaving saddles."""

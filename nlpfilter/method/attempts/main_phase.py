@@ -1,0 +1,80 @@
+"""The main phase: drive until it ends, restoring or re-estimating whenever it is held up."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nlpfilter.engine import Flag, Scalar, no
+from nlpfilter.method.answer import promised_error
+from nlpfilter.method.driver import drive
+from nlpfilter.method.restoration.phases import is_overdetermined, restore
+from nlpfilter.method.safeguards import multiplier_reset
+from nlpfilter.method.state import BLOCKED, INFLATED, RUNNING, Answer, Method, State
+from nlpfilter.method.step import Follow
+from nlpfilter.method.termination import main_verdict
+from nlpfilter.status import Status
+
+_NEGLIGIBLE_VIOLATION = 1e-2
+"""Over the tolerance."""
+
+
+class Conduct(NamedTuple):
+    """How one attempt runs its main phase."""
+
+    follow: Follow
+    gives_way: Callable[[State, Flag], Flag]
+    """From the state and whether it is acceptable: whether to leave it to the next attempt."""
+    may_restore: Flag
+    has_multipliers: Flag
+
+
+def run_main_phase(method: Method, state: State, conduct: Conduct) -> State:
+    first_f = state.iterate.point.f
+    return method.engine.recur(
+        lambda now: (_round(method, *now, first_f, conduct), np.True_),
+        lambda now: (now[0].outcome != RUNNING) & (now[0].outcome != INFLATED),
+        (state, no(conduct.has_multipliers)),
+    )[0]
+
+
+def _round(
+    method: Method, state: State, estimate: Flag, first_f: Scalar, conduct: Conduct
+) -> State:
+    engine, has_rows = method.engine, method.rows > 0
+    # The step of a quadratic program does not depend on y.
+    y_matters = engine.every(has_rows, no(method.model.traits.quadratic))
+    # Newton's method has no step for more equations than unknowns, until they are nearly met.
+    fit_first = is_overdetermined(method) & (state.iterate.errors.primal > promised_error(method))
+    # Multipliers that leave no dual residual cannot be bettered.
+    needless = fit_first | (state.iterate.errors.dual == 0)
+    state = engine.cond(
+        engine.every(y_matters, estimate, no(needless)),
+        lambda: multiplier_reset.with_estimate(method, state),
+        lambda: state,
+    )
+    estimated_at = state.ledger.iteration
+
+    def verdict(state: State) -> tuple[Answer, Scalar, Flag]:
+        answer, outcome, acceptable = main_verdict(method, state, first_f)
+        inflated = engine.every(y_matters, multiplier_reset.is_due(method, state, estimated_at))
+        outcome = engine.first(
+            (outcome != RUNNING, outcome),
+            (fit_first, BLOCKED),
+            (conduct.gives_way(state, acceptable), Status.STALLED),
+            (inflated, INFLATED),
+            otherwise=RUNNING,
+        )
+        return answer, outcome, acceptable
+
+    state = drive(method, state._replace(outcome=RUNNING), verdict, conduct.follow)
+    blocked = state.outcome == BLOCKED
+    # Restoration has nothing to offer at a point that is feasible or already acceptable.
+    infeasible = state.iterate.errors.primal > _NEGLIGIBLE_VIOLATION * method.options.tol
+    return engine.cond(
+        engine.every(
+            has_rows, blocked, infeasible, state.streaks.acceptable == 0, conduct.may_restore
+        ),
+        lambda: restore(method, state),
+        lambda: state._replace(outcome=engine.choose(blocked, Status.STALLED, state.outcome)),
+    )

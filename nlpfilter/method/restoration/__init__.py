@@ -1,0 +1,1 @@
+"""The phases that lower the violation when no step is acceptable."""

@@ -1,0 +1,1 @@
+"""One file for each device beyond the paper's method."""

@@ -1,0 +1,83 @@
+"""Bounds on a vector, and all that is known of the distances to them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlpfilter.engine import Array, Engine, Scalar
+
+_CLEARANCE = 2 * float(np.finfo(np.float64).eps)
+_SMALLEST_DISTANCE = 1e-100
+
+
+class Box(NamedTuple):
+    """Only this class knows how an array with an entry for each bound is laid out.
+
+    Such an array has two rows: the lower bounds' entries, then the upper ones'.
+    """
+
+    lower: Array
+    upper: Array
+    """The outermost points that are still strictly inside."""
+    free: Array
+    side: Array
+    """+1 for a lower bound, -1 for an upper one, 0 for none."""
+    offset: Array
+    """The distance from the origin to each bound."""
+    present: Array
+    count: Scalar
+    lone: Array
+    """1 at a bound that is its variable's only one."""
+
+    def distance(self, v: Array) -> Array:
+        """To each bound, and 1 where there is none."""
+        return self.side * v + self.offset
+
+    def along(self, step: Array) -> Array:
+        """How much a step adds to each distance."""
+        return self.side * step
+
+    def summed(self, for_bounds: Array) -> Array:
+        """For each variable, the sum over its bounds."""
+        return for_bounds[0] + for_bounds[1]
+
+    def net(self, z: Array) -> Array:
+        """One multiplier for each variable, positive at an upper bound."""
+        return z[1] - z[0]
+
+    def split(self, net: Array) -> Array:
+        """What each bound would take of a net multiplier; negative if it points at the other."""
+        return -self.side * net
+
+    def held(self, engine: Engine, v: Array, room: Array | None = None) -> Array:
+        """The nearest point that is strictly inside, or that leaves this room to each bound."""
+        lower, upper = self.lower, self.upper
+        if room is not None:
+            lower, upper = lower + room[0], upper - room[1]
+        return engine.xp.minimum(engine.xp.maximum(v, lower), upper)
+
+    def limits(self, engine: Engine) -> tuple[Array, Array]:
+        """The bounds themselves."""
+        lower = engine.xp.where(self.present[0] > 0, -self.offset[0], self.lower)
+        return lower, engine.xp.where(self.present[1] > 0, self.offset[1], self.upper)
+
+
+def make_box(engine: Engine, lower: Array, upper: Array) -> Box:
+    xp = engine.xp
+    limits = xp.stack([lower, upper])
+    # A range of a few units in the last place has no inside to speak of.
+    clearance = xp.where(xp.isfinite(limits), _CLEARANCE * abs(limits) + _SMALLEST_DISTANCE, 0.0)
+    inner_lower, inner_upper = lower + clearance[0], upper - clearance[1]
+    free = inner_lower < inner_upper
+    present = xp.isfinite(limits) & free
+    side = present * np.array([[1.0], [-1.0]])
+    return Box(
+        lower=xp.where(free, inner_lower, lower),
+        upper=xp.where(free, inner_upper, lower),
+        free=free,
+        side=side,
+        offset=xp.where(present, -side * limits, 1.0),
+        present=abs(side),
+        count=engine.total(abs(side)),
+        lone=side * (side[0] + side[1]),
+    )
