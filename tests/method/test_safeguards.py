@@ -150,3 +150,9 @@ def test_the_engines_take_the_same_steps(path):
             1e-7,
             err_msg=column,
         )
+
+
+def test_a_limit_on_the_rise_may_be_beyond_the_range_of_floats():
+    result = nf.solve(lambda x: (x - 1) ** 2, 0.0, obj_max_inc=400)
+    assert result.success
+    assert result.x == pytest.approx(1.0)
