@@ -36,7 +36,9 @@ class Solver:
         source = self._origin.source
         with jax.core.eval_context():
             self._top_level = get_opaque_trace_state()
-            self._routine = Routine(partial(run, source, options), read_task(source))
+            self._distrust = source.obstacle
+            solve = partial(run, source, options)
+            self._routine = Routine(solve, read_task(source), natively=not self._distrust)
 
     @property
     def problem(self) -> Any:
@@ -48,8 +50,8 @@ class Solver:
 
     @property
     def obstacle(self) -> str | None:
-        """What in the model kept the solver from native code, so that XLA compiled it; or None."""
-        return self._routine.obstacle
+        """What kept the solver from native code, so that XLA compiled it; or None."""
+        return self._distrust or self._routine.obstacle
 
     def __call__(
         self, x0: Any = None, *, params: Any = None, warm_start: Result | None = None

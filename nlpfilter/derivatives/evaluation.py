@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.caching.shelf import Shelf
+from nlpfilter.derivatives.checks import Sample
 from nlpfilter.derivatives.interface import Functions
 from nlpfilter.derivatives.parts import Anatomy, Parts
 from nlpfilter.derivatives.scheme import Arrays, Scheme
@@ -60,15 +61,31 @@ def traced_functions(
 class EagerEvaluator:
     """Compiles on first use, and shares the executables with all problems of one structure."""
 
-    def __init__(self, program: Program, anatomy: Anatomy, scheme: Scheme, arrays: Arrays) -> None:
+    def __init__(
+        self, program: Program, anatomy: Anatomy, scheme: Scheme, arrays: Arrays, sample: Sample
+    ) -> None:
         self._anatomy, self._scheme = anatomy, scheme
-        self._packed = _EXECUTABLES.get(
-            (program.structure, scheme), lambda: _PackedKernels(Anatomy(program.template), scheme)
-        )
         self._constants, self._arrays = program.constants, jax.device_put(arrays)
+
+        def packed(natively: bool) -> _PackedKernels:
+            build = lambda: _PackedKernels(
+                Anatomy(program.template, anatomy.plain), scheme, natively
+            )
+            return _EXECUTABLES.get((program.structure, scheme, natively), build)
+
+        self._packed, self.flaw = packed(not anatomy.plain), None
+        if self._packed.is_native:
+            self.flaw = sample.flaw(
+                "native code", lambda: self._kernels(sample.data).values(sample.x)
+            )
+        if self.flaw:
+            self._packed = packed(False)
 
     def functions(self, x: np.ndarray, data: tuple[np.ndarray, ...]) -> Functions:
         """NumPy in and out. The kept parts are evaluated here."""
+        return _functions(np, self._kernels(data), self._anatomy, self._scheme, x)
+
+    def _kernels(self, data: tuple[np.ndarray, ...]) -> Kernels:
         packed, n, m = self._packed, self._anatomy.n, self._anatomy.m
         given = self._constants, jax.device_put(data) if data else (), self._arrays
         shape = self._scheme.varying.jacobian.shape
@@ -97,8 +114,7 @@ class EagerEvaluator:
         def curvature(x: np.ndarray, weight: Scalar, y: np.ndarray) -> np.ndarray:
             return np.asarray(packed.curvature(np.concatenate((x, (weight,), y)), *given))
 
-        kernels = Kernels(values, constants, gradients, curvature)
-        return _functions(np, kernels, self._anatomy, self._scheme, x)
+        return Kernels(values, constants, gradients, curvature)
 
 
 class _PackedKernels:
@@ -107,17 +123,17 @@ class _PackedKernels:
     A trivial program gives its first derivatives with its values: one call and compilation fewer.
     """
 
-    def __init__(self, anatomy: Anatomy, scheme: Scheme) -> None:
+    def __init__(self, anatomy: Anatomy, scheme: Scheme, natively: bool) -> None:
         n, loops = anatomy.n, {"scan", "while"} & primitives(anatomy.jaxpr)
         self.trivial = not loops and n * largest_array(anatomy.jaxpr) <= _MOST_TRIVIAL_WORK
         length = sum(1 for _ in nested_equations(anatomy.jaxpr.eqns))
-        is_long = length > (_LONG_IF_TRIVIAL if self.trivial else _LONG)
+        self.is_native = natively and length > (_LONG_IF_TRIVIAL if self.trivial else _LONG)
 
         def kernel(evaluate: Callable[..., Any]) -> Callable[..., Any]:
             def run(point: Array, constants: Any, data: Any, arrays: Arrays) -> Any:
                 return evaluate(Parts(anatomy, template_constants(constants), data), arrays, point)
 
-            return Compiled(run, HASTY if self.trivial else THOROUGH, natively=is_long)
+            return Compiled(run, HASTY if self.trivial else THOROUGH, self.is_native)
 
         def packing(*stages: Callable[..., Any]) -> Callable[..., Array]:
             return kernel(lambda *a: jnp.concatenate([r.ravel() for s in stages for r in s(*a)]))
@@ -128,17 +144,6 @@ class _PackedKernels:
         self.values, self.gradients = packing(_values), packing(scheme.gradients)
         self.first_order = packing(_values, scheme.gradients)
         self.constants, self.curvature = kernel(scheme.constants), kernel(curvature)
-
-
-def run_eagerly(program: Program, data: tuple[np.ndarray, ...]) -> list[np.ndarray]:
-    """A program's results, from an executable that all programs of its structure share."""
-    template = program.template
-
-    def run(constants: Any, data: Any) -> list[Array]:
-        return jax.core.eval_jaxpr(template, template_constants(constants), *data)
-
-    compiled = _EXECUTABLES.get(program.structure, lambda: Compiled(run, HASTY, natively=False))
-    return [np.asarray(result) for result in compiled(program.constants, data)]
 
 
 def _values(parts: Parts, arrays: Arrays, x: Array) -> tuple[Scalar, Array]:

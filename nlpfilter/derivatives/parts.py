@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array, Scalar
-from nlpfilter.jaxpr.degree import degrees
-from nlpfilter.jaxpr.equations import aval, size_of, variables
+from nlpfilter.jaxpr.degree import HIGHER, degrees
+from nlpfilter.jaxpr.equations import aval, pruned, size_of
 from nlpfilter.jaxpr.hoisting import evaluate
 from nlpfilter.jaxpr.internals import Jaxpr, JaxprEqn, Literal, Var
 
@@ -32,13 +32,17 @@ class Piece(NamedTuple):
 class Anatomy:
     """Where the parts lie in a jaxpr (x, *data) -> (f, c), and what is known of them."""
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
+    def __init__(self, jaxpr: Jaxpr, plain: bool = False) -> None:
+        """A `plain` jaxpr is neither analysed nor rewritten."""
         objective, rows = jaxpr.outvars
-        makers = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
+        makers = {} if plain else {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
         atoms = [atom for atom in _joined_atoms(rows, makers) if atom.aval.size]
-        self.jaxpr, self._outputs = jaxpr, [*atoms, objective]
+        self.jaxpr, self.plain, self._outputs = jaxpr, plain, [*atoms, objective]
         self.n, self.m = size_of(jaxpr.invars[0]), size_of(rows)
-        *row_degrees, self.objective_degree = degrees(_pruned(jaxpr, self._outputs))
+        unknown = [HIGHER] * len(self._outputs)
+        *row_degrees, self.objective_degree = (
+            unknown if plain else degrees(self._for(self._outputs))
+        )
         ends = np.cumsum([0, *(atom.aval.size for atom in atoms)]).tolist()
         self.pieces = tuple(
             Piece(i, ends[i], ends[i + 1], degree <= 1) for i, degree in enumerate(row_degrees)
@@ -46,10 +50,13 @@ class Anatomy:
         self.curved = tuple(piece for piece in self.pieces if not piece.linear)
 
     def objective(self) -> Jaxpr:
-        return _pruned(self.jaxpr, self._outputs[-1:])
+        return self._for(self._outputs[-1:])
 
     def rows(self, pieces: Sequence[Piece]) -> Jaxpr:
-        return _pruned(self.jaxpr, [self._outputs[piece.number] for piece in pieces])
+        return self._for([self._outputs[piece.number] for piece in pieces])
+
+    def _for(self, outputs: list[Any]) -> Jaxpr:
+        return self.jaxpr.replace(outvars=outputs) if self.plain else pruned(self.jaxpr, outputs)
 
 
 class Parts(NamedTuple):
@@ -92,7 +99,8 @@ class Parts(NamedTuple):
         return self._run(jaxpr.replace(outvars=real), x)
 
     def _run(self, jaxpr: Jaxpr, x: Array) -> list[Array]:
-        results = evaluate(jaxpr, self.constants, x, *self.data)
+        run = jax.core.eval_jaxpr if self.anatomy.plain else evaluate
+        results = run(jaxpr, self.constants, x, *self.data)
         return [jnp.asarray(result) for result in results]
 
 
@@ -111,15 +119,3 @@ def _joined_atoms(atom: Any, makers: dict[Any, JaxprEqn]) -> list[Any]:
     if maker is None or maker.primitive.name != "concatenate":
         return [atom]
     return [leaf for operand in maker.invars for leaf in _joined_atoms(operand, makers)]
-
-
-def _pruned(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
-    """The equations that these outputs need."""
-    needed = set(variables(outputs))
-    kept = []
-    for equation in reversed(jaxpr.eqns):
-        mutates = any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in equation.invars)
-        if mutates or not needed.isdisjoint(equation.outvars):
-            needed.update(variables(equation.invars))
-            kept.append(equation)
-    return jaxpr.replace(eqns=kept[::-1], outvars=outputs)

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
+from nlpfilter.jaxpr.equations import mutates
 from nlpfilter.jaxpr.internals import scan_carry
 
-_HIGHER = 3
+HIGHER = 3
 """Cubic or worse, or not a polynomial."""
 
-# Indices and predicates are integers, so they are either of degree 0 or `_HIGHER`.
+# Indices and predicates are integers, so they are either of degree 0 or `HIGHER`.
 _LINEAR = {
     *("add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy"),
     *("cumsum", "device_put", "dynamic_slice", "dynamic_update_slice", "gather", "neg", "pad"),
@@ -34,8 +34,8 @@ def _degrees(program: Any, operands: Sequence[int]) -> list[int]:
     for eqn in jaxpr.eqns:
         inputs = [found.get(id(atom), 0) for atom in eqn.invars]
         if any(inputs):
-            if eqn.effects and any(isinstance(a.aval, jax.ref.AbstractRef) for a in eqn.invars):
-                return [_HIGHER] * len(jaxpr.outvars)
+            if mutates(eqn):
+                return [HIGHER] * len(jaxpr.outvars)
             found.update(zip(map(id, eqn.outvars), _results(eqn, inputs), strict=True))
     return [found.get(id(atom), 0) for atom in jaxpr.outvars]
 
@@ -49,8 +49,8 @@ def _results(eqn: Any, inputs: list[int]) -> list[int]:
         return [max(cases) for cases in zip(*outcomes, strict=True)]
     if name == "scan":
         return _scan(eqn, inputs)
-    bound = min(_primitive(eqn, inputs), _HIGHER)
-    return [bound if var.aval.dtype == np.float64 else _HIGHER for var in eqn.outvars]
+    bound = min(_primitive(eqn, inputs), HIGHER)
+    return [bound if var.aval.dtype == np.float64 else HIGHER for var in eqn.outvars]
 
 
 def _primitive(eqn: Any, inputs: list[int]) -> int:
@@ -67,7 +67,7 @@ def _primitive(eqn: Any, inputs: list[int]) -> int:
         return int(eqn.params["y"]) * inputs[0]
     if name == "pow" and isinstance(eqn.invars[1], Literal) and np.all(eqn.invars[1].val == 2):
         return 2 * inputs[0]
-    return _HIGHER
+    return HIGHER
 
 
 def _scan(eqn: Any, inputs: list[int]) -> list[int]:

@@ -43,6 +43,38 @@ def variables(atoms: Sequence[Any]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
+def last_uses(
+    equations: Sequence[JaxprEqn], outputs: Sequence[Any]
+) -> list[tuple[JaxprEqn, set[Var]]]:
+    """The equations that the outputs need, each with the variables that it is the last to read."""
+    needed, live = set(variables(outputs)), []
+    for equation in reversed(equations):
+        if mutates(equation) or not needed.isdisjoint(equation.outvars):
+            spent = set(variables(equation.invars)) - needed
+            needed |= spent
+            live.append((equation, spent))
+    return live[::-1]
+
+
+def pruned(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
+    return jaxpr.replace(eqns=[eqn for eqn, _ in last_uses(jaxpr.eqns, outputs)], outvars=outputs)
+
+
+def mutates(equation: JaxprEqn) -> bool:
+    return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in equation.invars)
+
+
+def run(
+    equations: Sequence[JaxprEqn], known: dict[Var, Any], wanted: Sequence[Any], apply: Any
+) -> list[Any]:
+    """The `wanted` atoms, from what is `known`. `apply` takes an equation and its operands."""
+    read = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
+    for equation in equations:
+        results = apply(equation, [*map(read, equation.invars)])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [*map(read, wanted)]
+
+
 def bind(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:
     """Apply an equation's operation."""
     primitive = equation.primitive

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from nlpfilter.jaxpr.buffers import filled, writes_to
-from nlpfilter.jaxpr.equations import aval, bind, nested_equations, size_of, variables
+from nlpfilter.jaxpr.equations import aval, bind, nested_equations, run, size_of, variables
 from nlpfilter.jaxpr.internals import scan_carry
 
 Environment = dict[Var, Any]
@@ -29,18 +29,11 @@ def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[An
     if not _holds_scan(jaxpr.eqns):
         return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-    return _run(jaxpr.eqns, known, jaxpr.outvars)
+    return run(jaxpr.eqns, known, jaxpr.outvars, _apply)
 
 
 def _holds_scan(equations: Sequence[JaxprEqn]) -> bool:
     return any(eqn.primitive.name == "scan" for eqn in nested_equations(equations))
-
-
-def _run(equations: Sequence[JaxprEqn], known: Environment, wanted: Sequence[Any]) -> list[Any]:
-    read = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
-    for eqn in equations:
-        known.update(zip(eqn.outvars, _apply(eqn, [*map(read, eqn.invars)]), strict=True))
-    return [*map(read, wanted)]
 
 
 def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -90,7 +83,7 @@ def _hoisted(eqn: JaxprEqn, body: Jaxpr, operands: list[Any]) -> list[Any]:
     each, once = ([var for var in passed if (var in stepped) == flag] for flag in (True, False))
 
     def prepare(slices: list[Any]) -> tuple[list[Any], list[Any]]:
-        found = _run(ahead, fixed | dict(zip(sliced, slices, strict=True)), each + once)
+        found = run(ahead, fixed | dict(zip(sliced, slices, strict=True)), each + once, _apply)
         return found[: len(each)], found[len(each) :]
 
     stacked, shared = jax.vmap(prepare, out_axes=(0, None), axis_size=length)([*sliced.values()])
@@ -101,7 +94,7 @@ def _hoisted(eqn: JaxprEqn, body: Jaxpr, operands: list[Any]) -> list[Any]:
 
     def step(state: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
         known = dict(zip([*carry, *each, *once], [*state, *slices, *shared], strict=True))
-        found = _run(inside, known, looped)
+        found = run(inside, known, looped, _apply)
         return found[:carried], found[carried:]
 
     final, late = lax.scan(step, [*carry.values()], stacked, length, reverse, eqn.params["unroll"])

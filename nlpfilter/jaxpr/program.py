@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 from nlpfilter.caching.shelf import digest
 from nlpfilter.engine import Array
 from nlpfilter.jaxpr.internals import with_constants
+from nlpfilter.jaxpr.reference import interpret
 
 _JAX_FOLDER = os.path.dirname(jax.__file__)
 _EDITION = jax.make_user_context()
@@ -42,16 +43,38 @@ class Program:
             closed = _trace(_with_raw_keys(closed), examples)
         self.jaxpr = closed.jaxpr
         self.arrays = tuple(np.array(constant) for constant in closed.consts)
-        self.template, self._numbers = _lift_numbers(closed.jaxpr)
 
     def __call__(self, *args: Array) -> list[Array]:
         """Evaluate with the constants built in."""
         return jax.core.eval_jaxpr(self.jaxpr, self.arrays, *args)
 
+    def on_host(self, *args: np.ndarray) -> list[np.ndarray]:
+        return [np.asarray(result) for result in interpret(self.jaxpr, self.arrays, *args)]
+
+    def plain(self) -> "Program":
+        """The program as its own template, which it shares with no other."""
+        plain = object.__new__(Program)
+        plain.jaxpr, plain.arrays = self.jaxpr, self.arrays
+        vars(plain).update(_lifted=(self.jaxpr, np.zeros(0)), structure=object())
+        return plain
+
+    @cached_property
+    def _lifted(self) -> tuple[Jaxpr, np.ndarray]:
+        return _lift_numbers(self.jaxpr)
+
+    @property
+    def template(self) -> Jaxpr:
+        """The jaxpr, with its `numbers` as further constants."""
+        return self._lifted[0]
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self._lifted[1]
+
     @cached_property
     def constants(self) -> tuple[Array, ...]:
         """What the template needs, on the device."""
-        return tuple(jax.device_put([self._numbers, *self.arrays]))
+        return tuple(jax.device_put([self.numbers, *self.arrays]))
 
     @cached_property
     def structure(self) -> Hashable:
@@ -61,7 +84,7 @@ class Program:
     @cached_property
     def identity(self) -> Hashable:
         """Equal for programs that share their constants too."""
-        return self.structure, digest([self._numbers, *self.arrays])
+        return self.structure, digest([self.numbers, *self.arrays])
 
 
 def is_key(value: Any) -> bool:

@@ -12,7 +12,6 @@ from nlpfilter.derivatives.sparsity.compressed import plan_hessian, plan_jacobia
 from nlpfilter.derivatives.sparsity.detection import as_lower_pattern, as_pattern
 from nlpfilter.engine import Array
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.model.standard import Limits
 from nlpfilter.model.trees import Shape
 
 _ROUNDING = 1e-12
@@ -46,14 +45,6 @@ def _marks(matrix: Any, shape: tuple[int, int], name: str) -> sparse.csr_array:
     # A zero that a sparse matrix stores counts: it may come from an evaluation at one point.
     stored = sparse.coo_array(matrix if sparse.issparse(matrix) else matrix != 0)
     return sparse.csr_array((np.ones(stored.nnz, bool), stored.coords), shape=shape)
-
-
-def point_near(x0: np.ndarray, limits: Limits) -> np.ndarray:
-    """A random point within the bounds. At x0 itself, often zero, many entries vanish."""
-    start = np.clip(x0, limits.lower, limits.upper)
-    reach = 0.1 * np.maximum(1, abs(start))
-    low, high = np.maximum(start - reach, limits.lower), np.minimum(start + reach, limits.upper)
-    return np.random.default_rng(0).uniform(low, high)
 
 
 def check_jacobian(

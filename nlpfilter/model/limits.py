@@ -139,3 +139,11 @@ def traits_of(limits: Limits) -> Traits:
         may_have_fixed=bool(narrow.any()),
         may_have_bounds=bool((np.isfinite(limits.lower) | np.isfinite(limits.upper)).any()),
     )
+
+
+def point_near(x0: np.ndarray, limits: Limits) -> np.ndarray:
+    """A random point within the bounds. At x0 itself, often zero, many entries vanish."""
+    start = np.clip(x0, limits.lower, limits.upper)
+    reach = 0.1 * np.maximum(1, abs(start))
+    low, high = np.maximum(start - reach, limits.lower), np.minimum(start + reach, limits.upper)
+    return np.random.default_rng(0).uniform(low, high)

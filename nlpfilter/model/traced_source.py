@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from nlpfilter.caching.shelf import Shelf
-from nlpfilter.derivatives.evaluation import EagerEvaluator, run_eagerly, traced_functions
+from nlpfilter.derivatives.checks import Sample, native_flaw, rewriting_flaw
+from nlpfilter.derivatives.evaluation import EagerEvaluator, traced_functions
 from nlpfilter.derivatives.faults import FaultFinder
 from nlpfilter.derivatives.modes import Modes, find_modes
 from nlpfilter.derivatives.parts import Anatomy, Parts
@@ -20,7 +21,7 @@ from nlpfilter.engine.eager import EAGER
 from nlpfilter.jaxpr.program import Program
 from nlpfilter.linalg.choice import Request
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.model.limits import check_limits
+from nlpfilter.model.limits import check_limits, point_near
 from nlpfilter.model.source import Fault
 from nlpfilter.model.standard import ExactCurvature, Limits, Model
 from nlpfilter.model.tracing import Trace
@@ -38,17 +39,21 @@ class TracedSource:
         self.parameters = None if trace.params is None else Shape.of(trace.params, "params")
         self.data = tuple(jax.tree.leaves(trace.params))
         self._program, self._limits = trace.program, trace.limits
-        self._anatomy = anatomy = Anatomy(trace.program.jaxpr)
-        quadratic = anatomy.objective_degree <= 2 and not anatomy.curved
-        self.traits = trace.traits._replace(quadratic=quadratic)
-        with jax.core.eval_context():
-            self._own_limits = self.limits(EAGER, self.data)
+        self.traits = trace.traits
+        self._flaw: str | None = None
+        try:
+            self._anatomy = anatomy = Anatomy(trace.program.jaxpr)
+            quadratic = anatomy.objective_degree <= 2 and not anatomy.curved
+            self.traits = trace.traits._replace(quadratic=quadratic)
+        except Exception as error:
+            self._use_plain_jax(f"an error in the analysis of the model ({error!r})")
+        self._own_limits = self.limits(EAGER, self.data)
         check_limits(self._own_limits, self.variables, self.rows)
         self._given: tuple[Pattern | None, Pattern | None] = None, None
         if sparsity is not None:
             from nlpfilter.model.given_patterns import read_patterns
 
-            self._given = read_patterns(sparsity, anatomy.n, anatomy.m)
+            self._given = read_patterns(sparsity, self._anatomy.n, self._anatomy.m)
         self._storages: dict[Request, Storage] = {}
         self._evaluators: dict[Request, EagerEvaluator] = {}
         self._lock = threading.RLock()
@@ -62,7 +67,7 @@ class TracedSource:
             return self._limits
         if engine.traced:
             return Limits(*map(engine.xp.asarray, self._limits(*data)))
-        return Limits(*run_eagerly(self._limits, data))
+        return Limits(*self._limits.on_host(*data))
 
     def model(self, engine: Engine, options: Options, data: tuple[Array, ...]) -> Model:
         request = Request.of(options, engine.traced)
@@ -90,7 +95,17 @@ class TracedSource:
         return replace(options, hessian_approximation="limited-memory")
 
     def derivatives(self, options: Options) -> str:
-        return "JAX" if options.hessian_approximation == "exact" else "JAX, limited-memory Hessian"
+        flaw = self._flaw or next(filter(None, (e.flaw for e in self._evaluators.values())), None)
+        origin = f"plain JAX, because of {flaw}" if flaw else "JAX"
+        exact = options.hessian_approximation == "exact"
+        return origin if exact else f"{origin}, limited-memory Hessian"
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """Why native code cannot be trusted with this model."""
+        with jax.core.eval_context():
+            parts = self._parts(self.data)
+            return self._flaw or native_flaw(parts, self._sample)
 
     def patterns(self, options: Options) -> tuple[Pattern, Pattern]:
         return self._storage(Request.of(options, traced=False)).patterns()
@@ -103,7 +118,22 @@ class TracedSource:
         return fault if fault or free.all() else finder.find(np.ones_like(free), exact)
 
     def _parts(self, data: tuple[Array, ...]) -> Parts:
+        _ = self._sample
         return Parts(self._anatomy, self._program.arrays, data)
+
+    @cached_property
+    def _sample(self) -> Sample:
+        """Taking it checks the rewrites, so it comes before any use of them."""
+        with self._lock, jax.core.eval_context():
+            sample = Sample(self._program, point_near(self.x0, self._own_limits), self.data)
+            if not self._flaw and (flaw := rewriting_flaw(sample)):
+                self._use_plain_jax(flaw)
+        return sample
+
+    def _use_plain_jax(self, flaw: str) -> None:
+        self._flaw, self._program = flaw, self._program.plain()
+        self._anatomy = Anatomy(self._program.jaxpr, plain=True)
+        self.traits = self.traits._replace(quadratic=False)
 
     @cached_property
     def _modes(self) -> Modes:
@@ -115,15 +145,18 @@ class TracedSource:
             # The caller may be tracing, but this work needs actual numbers.
             with self._lock, jax.core.eval_context():
                 if request not in self._storages:
+                    modes = self._modes
                     self._storages[request] = choose_storage(
-                        self._anatomy, self._modes, request, self._find_patterns
+                        self._anatomy, modes, request, self._find_patterns
                     )
         return self._storages[request]
 
     def _evaluator(self, request: Request) -> EagerEvaluator:
         if request not in self._evaluators:
             scheme, arrays, *_ = self._storage(request)
-            self._evaluators[request] = EagerEvaluator(self._program, self._anatomy, scheme, arrays)
+            self._evaluators[request] = EagerEvaluator(
+                self._program, self._anatomy, scheme, arrays, self._sample
+            )
         return self._evaluators[request]
 
     def _find_patterns(self, exact: bool, limit_bytes: int) -> tuple[Pattern, Pattern]:
@@ -131,7 +164,7 @@ class TracedSource:
         from nlpfilter.model import given_patterns as given
 
         parts, (first, second) = self._parts(self.data), self._given
-        point = given.point_near(self.x0, self._own_limits)
+        point = point_near(self.x0, self._own_limits)
         if first is not None:
             given.check_jacobian(first, parts, self._modes, point, self.variables, self.rows)
         if second is not None and exact:

@@ -218,7 +218,7 @@ def _trace_limits(
         limits = flat(*data)
         return limits, traits_of(limits)
     program = Program(flat, *data)
-    traits = traits_of(Limits(*map(np.asarray, program(*data))))
+    traits = traits_of(Limits(*program.on_host(*data)))
     return program, Traits(
         traits.may_have_inequalities or any(b.lower is not b.upper for b in moving_rows),
         traits.may_have_fixed or moving_bounds,

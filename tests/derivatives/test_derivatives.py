@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ import nlpfilter as nf
 from nlpfilter.derivatives import modes
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.engine.traced import TRACED
-from nlpfilter.jaxpr.compiler import HASTY
+from nlpfilter.jaxpr.compiler import run_once
 from nlpfilter.jaxpr.equations import largest_array, nested_equations
 from nlpfilter.options import Options
 
@@ -34,7 +35,7 @@ def evaluate(problem, x, weight, y, options, engine=EAGER, data=None):
         functions = source.model(engine, options, data).functions
         return *functions.values(x), *functions.gradients(x), functions.hessian(x, weight, y)
 
-    run = jax.jit(run, compiler_options=HASTY) if engine.traced else run
+    run = partial(run_once, run) if engine.traced else run
     *vectors, jacobian, hessian = map(np.asarray, run(x, data or source.data))
     if jacobian.ndim == 1:
         jacobian, hessian = (
@@ -58,7 +59,7 @@ def assert_derivatives(problem, options, engine=EAGER, weight=0.7, params=None, 
     hessian = lambda x: jnp.tril(jax.hessian(lambda x: weight * f(x) + y @ c(x))(x))
     whole = lambda x: (f(x), c(x), jax.grad(f)(x), jax.jacfwd(c)(x), hessian(x))
     found = evaluate(problem, x, weight, y, options, engine, tuple(jax.tree.leaves(params)))
-    for actual, expected in zip(found, jax.jit(whole, compiler_options=HASTY)(x), strict=True):
+    for actual, expected in zip(found, run_once(whole, x), strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-10, atol=1e-10)
 
 

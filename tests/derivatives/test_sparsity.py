@@ -13,7 +13,7 @@ from nlpfilter.derivatives.modes import Modes
 from nlpfilter.derivatives.parts import Anatomy, Parts
 from nlpfilter.derivatives.sparsity import colouring, compressed, detection, interpreter
 from nlpfilter.derivatives.sparsity.errors import TooDense, Undetectable
-from nlpfilter.jaxpr.compiler import HASTY
+from nlpfilter.jaxpr.compiler import HASTY, compile_with
 from nlpfilter.linalg.interface import Pattern
 
 N = 12
@@ -79,6 +79,17 @@ EXACT = {
     "moving sum": lambda x, p: (
         lax.reduce_window(x, 0.0, lax.add, [2], [2], [(2, 1)], [2], [2]) ** 2
     ),
+    "grouped convolution": lambda x, p: lax.conv_general_dilated(
+        x.reshape(1, 6, 2) ** 2,
+        np.array([[[1.0, 2]], [[0, 3]], [[4, 0]]]),
+        [2],
+        [(3, 2)],
+        [2],
+        [2],
+        ("NWC", "WIO", "NWC"),
+        feature_group_count=2,
+    ),
+    "learned filter": lambda x, p: jnp.convolve(x[:10], x[9:]) ** 2,
     "parameter zero": lambda x, p: p * x * jnp.roll(x, 2),
 }
 COVERING = {
@@ -179,7 +190,8 @@ def compare(values, n=N, compress=True, modes=MODES):
             second(modes, second_arrays, lagrangian, x),
         )
 
-    evaluate = jax.jit(derivatives, compiler_options=HASTY)
+    examples = map(np.zeros, (n, N, jacobian.shape[0]))
+    evaluate = compile_with(jax.jit(derivatives).lower(*examples), HASTY)
     random = np.random.default_rng(0)
     unseen = [marked(jacobian), marked(hessian)]
     for _ in range(6):

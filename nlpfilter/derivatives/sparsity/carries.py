@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from nlpfilter.derivatives.sparsity.facts import Facts, Symbols, constant, unknown
-from nlpfilter.jaxpr.equations import aval, bind, is_inexact
+from nlpfilter.jaxpr.equations import aval, bind, is_inexact, run
 from nlpfilter.jaxpr.internals import ClosedJaxpr, Jaxpr, Literal
 
 
@@ -38,15 +38,15 @@ def counter_values(
         if var not in tainted
     }
     sliced = [var for var in jaxpr.invars[carry.stop :] if var in inputs]
+    untainted = [eqn for eqn in jaxpr.eqns if tainted.isdisjoint(eqn.outvars)]
 
     def advance(state: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
         values = inputs | dict(zip(jaxpr.constvars, body.consts, strict=True))
         values.update(zip(counters + sliced, state + slices, strict=True))
-        read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
-        for eqn in jaxpr.eqns:
-            if tainted.isdisjoint(eqn.outvars):
-                values.update(zip(eqn.outvars, bind(eqn, [*map(read, eqn.invars)]), strict=True))
-        return [jnp.asarray(read(successors[var]), var.aval.dtype) for var in counters], state
+        after = run(untainted, values, [successors[var] for var in counters], bind)
+        return [
+            jnp.asarray(a, var.aval.dtype) for a, var in zip(after, counters, strict=True)
+        ], state
 
     with jax.core.eval_context():
         first, slices = [inputs[var] for var in counters], [inputs[var] for var in sliced]

@@ -47,8 +47,11 @@ def dependences(
     program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((n,), np.float64), *others)
     symbols = Symbols(n)
     operands = [symbols.variables, *(unknown(aval.shape) for aval in program.in_avals[1:])]
-    with np.errstate(all="ignore"):
-        (result,) = propagate(symbols, program, operands)
+    try:
+        with np.errstate(all="ignore"):
+            (result,) = propagate(symbols, program, operands)
+    except (AttributeError, ImportError, LookupError, TypeError) as error:
+        raise Undetectable(f"a rule does not fit JAX {jax.__version__} ({error!r})") from error
     return symbols.pattern(result, limit_bytes)
 
 

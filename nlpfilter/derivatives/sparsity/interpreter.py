@@ -10,10 +10,17 @@ from nlpfilter.derivatives.sparsity import arithmetic, indexing
 from nlpfilter.derivatives.sparsity.carries import counter_values, name_carry
 from nlpfilter.derivatives.sparsity.errors import Undetectable
 from nlpfilter.derivatives.sparsity.facts import Facts, Rule, Symbols, constant, joined, unknown
-from nlpfilter.jaxpr.equations import aval, bind, is_inexact, nested_equations, size_of
+from nlpfilter.jaxpr.equations import (
+    aval,
+    bind,
+    is_inexact,
+    last_uses,
+    mutates,
+    nested_equations,
+    size_of,
+)
 from nlpfilter.jaxpr.internals import (
     ClosedJaxpr,
-    Jaxpr,
     Literal,
     callee,
     jaxpr_as_fun,
@@ -36,27 +43,15 @@ def propagate(symbols: Symbols, program: ClosedJaxpr, operands: Sequence[Facts])
             return constant(np.asarray(atom.val, aval(atom).dtype))
         return facts[atom]
 
-    for eqn, spent in _live_equations(jaxpr, outputs):
+    for eqn, spent in last_uses(jaxpr.eqns, outputs):
+        if mutates(eqn):
+            raise Undetectable(f"'{eqn.primitive.name}' uses a mutable array")
         results = _apply(symbols, eqn, [read(atom) for atom in eqn.invars])
         for var, result in zip(eqn.outvars, results, strict=True):
             facts[var] = result if is_inexact(var) else result.without(np.array(True))
         for var in spent:
             del facts[var]
     return [read(atom) for atom in outputs]
-
-
-def _live_equations(jaxpr: Jaxpr, outputs: Sequence[Any]) -> list[tuple[Any, set[Any]]]:
-    """The equations that matter, each with the variables that it is the last to read."""
-    needed = {atom for atom in outputs if not isinstance(atom, Literal)}
-    live = []
-    for eqn in reversed(jaxpr.eqns):
-        if any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in eqn.invars):
-            raise Undetectable(f"'{eqn.primitive.name}' uses a mutable array")
-        if not needed.isdisjoint(eqn.outvars):
-            spent = {atom for atom in eqn.invars if not isinstance(atom, Literal)} - needed
-            needed |= spent
-            live.append((eqn, spent))
-    return live[::-1]
 
 
 def _apply(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:

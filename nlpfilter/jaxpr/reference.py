@@ -1,0 +1,67 @@
+"""A jaxpr's results, one operation after another and with no rewrite: by NumPy, or else by JAX."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.lax import GatherScatterMode
+
+from nlpfilter.jaxpr.equations import aval, bind, last_uses
+from nlpfilter.jaxpr.internals import CALLS, callee
+from nlpfilter.jaxpr.numerics import FORMULAS, JOINS, MOVES, positions
+
+_FORMULAS = FORMULAS | {
+    **{name: getattr(np, name) for name in ["cosh", "expm1", "log1p", "sinh", "tan", "tanh"]},
+    "logistic": lambda a: 1 / (1 + np.exp(-a)),
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+}
+_REDUCTIONS: dict[str, Callable[..., Any]] = {
+    f"reduce_{name}": getattr(np, name) for name in ["sum", "prod", "max", "min"]
+}
+
+
+def interpret(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+    read = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
+    with np.errstate(all="ignore"), jax.core.eval_context():
+        for eqn, spent in last_uses(jaxpr.eqns, jaxpr.outvars):
+            known.update(zip(eqn.outvars, _apply(eqn, [*map(read, eqn.invars)]), strict=True))
+            for var in spent:
+                del known[var]
+    return [*map(read, jaxpr.outvars)]
+
+
+def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    if eqn.primitive.name in CALLS:
+        body = callee(eqn)
+        return interpret(body.jaxpr, body.consts, *operands)
+    atoms = [aval(atom) for atom in (*eqn.invars, *eqn.outvars)]
+    if not eqn.effects and all(isinstance(atom.dtype, np.dtype) for atom in atoms):
+        arrays = [np.asarray(a, kind.dtype) for a, kind in zip(operands, atoms, strict=False)]
+        if (result := _in_numpy(eqn.primitive.name, arrays, atoms[-1], eqn.params)) is not None:
+            return [np.asarray(result, atoms[-1].dtype)]
+    return bind(eqn, operands)
+
+
+def _in_numpy(name: str, arrays: list[np.ndarray], result: Any, params: Any) -> Any:
+    if name in _FORMULAS:
+        return _FORMULAS[name](*arrays, *([params["y"]] if name == "integer_pow" else []))
+    if name in MOVES:
+        return MOVES[name](arrays[0], result.shape, params)
+    if name in JOINS:
+        return JOINS[name](arrays, result.shape, params)
+    if name in _REDUCTIONS and arrays[0].size:
+        return _REDUCTIONS[name](arrays[0], tuple(params["axes"]))
+    if name == "iota":
+        steps = np.indices(result.shape, sparse=True)[params["dimension"]]
+        return np.broadcast_to(steps, result.shape)
+    if name == "dot_general" and not params["dimension_numbers"][1][0]:
+        return np.tensordot(arrays[0], arrays[1], params["dimension_numbers"][0])
+    if name == "gather" and arrays[0].size:
+        clip = params["mode"] != GatherScatterMode.FILL_OR_DROP
+        numbers = params["dimension_numbers"]
+        places, _ = positions(arrays[0].shape, arrays[1], result.shape, numbers, clip)
+        return arrays[0].flat[places] if (places >= 0).all() else None
+    return None
