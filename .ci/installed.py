@@ -12,7 +12,8 @@ homes = {"nlpfilter": root / "nlpfilter", "nlpfilter/problems": root / "problems
 expected = {"nlpfilter/py.typed"} | {
     f"{package}/{path.relative_to(folder).as_posix()}"
     for package, folder in homes.items()
-    for path in folder.rglob("*.py")
+    for pattern in ("*.py", "*.ll")
+    for path in folder.rglob(pattern)
 }
 installed = {path.as_posix() for path in files("nlpfilter") or ()}
 assert expected <= installed, f"pyproject.toml leaves out {sorted(expected - installed)}"
