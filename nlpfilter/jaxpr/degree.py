@@ -7,7 +7,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
 from nlpfilter.jaxpr.equations import mutates
-from nlpfilter.jaxpr.internals import scan_carry
+from nlpfilter.jaxpr.internals import callee, has_own_derivative, scan_carry
 
 HIGHER = 3
 """Cubic or worse, or not a polynomial."""
@@ -42,8 +42,8 @@ def _degrees(program: Any, operands: Sequence[int]) -> list[int]:
 
 def _results(eqn: Any, inputs: list[int]) -> list[int]:
     name = eqn.primitive.name
-    if name in ("jit", "remat2"):
-        return _degrees(eqn.params["jaxpr"], inputs)
+    if not has_own_derivative(eqn) and (body := callee(eqn)):
+        return _degrees(body, inputs)
     if name == "cond" and not inputs[0]:
         outcomes = [_degrees(branch, inputs[1:]) for branch in eqn.params["branches"]]
         return [max(cases) for cases in zip(*outcomes, strict=True)]

@@ -3,10 +3,12 @@
 In JAX 0.12, `ClosedJaxpr` is `Jaxpr`, and an input is a constant only if it has a value.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
+import jax
 from jax.extend import core
 
 ClosedJaxpr: TypeAlias = core.ClosedJaxpr
@@ -17,17 +19,40 @@ Var: TypeAlias = core.Var
 get_opaque_trace_state = core.get_opaque_trace_state
 jaxpr_as_fun, jaxprs_in_params = core.jaxpr_as_fun, core.jaxprs_in_params
 
-CALLS = {
-    **dict.fromkeys(["jit", "remat2"], "jaxpr"),
-    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
-    "custom_vmap_call": "call",
+_CALLS = {
+    *("closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "eval_jaxpr"),
+    *("jit", "remat2"),
 }
-"""The operations whose value is that of a jaxpr, and the parameter that holds it."""
+_SHORTHANDS: dict[str, Callable[..., Any]] = {
+    "fma": lambda a, b, c: a * b + c,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "log2": lambda x: jax.lax.log(x) / math.log(2),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": lambda x, *terms: reduce(
+        lambda total, term: total * x + term, terms[::-1], 0 * x
+    ),
+}
+"""Newer operations, in terms of those that JAX 0.10 has."""
+_WITH_PLAIN_DERIVATIVES = {"Einsum", "Frexp", "Ldexp", "Nonzero", "SearchSorted"}
 
 
-def callee(eqn: JaxprEqn) -> ClosedJaxpr:
-    body = eqn.params[CALLS[eqn.primitive.name]]
-    return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+def callee(eqn: JaxprEqn) -> Any:
+    """The closed jaxpr whose results are the equation's, or None for an elementary operation."""
+    name, params = eqn.primitive.name, eqn.params
+    if name in _CALLS:
+        body = params.get("jaxpr") or params.get("call_jaxpr") or params["call"]
+        return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+    function = _SHORTHANDS.get(name)
+    if name == "call_hi_primitive":
+        function = partial(eqn.primitive.to_lojax, **params)
+    return function and jax.make_jaxpr(function)(*(atom.aval for atom in eqn.invars))
+
+
+def has_own_derivative(eqn: JaxprEqn) -> bool:
+    """Whether its derivative may be other than that of its `callee`."""
+    if eqn.primitive.name == "call_hi_primitive":
+        return type(eqn.params["_prim"]).__name__ not in _WITH_PLAIN_DERIVATIVES
+    return eqn.primitive.name.startswith("custom_")
 
 
 def scan_carry(eqn: JaxprEqn) -> slice:

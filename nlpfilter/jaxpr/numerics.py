@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if np.result_type(a, b).kind in "iu":
-        return np.where(b == 0, -1, (a - np.fmod(a, b)) // b)
+        return np.where(b == 0, ~np.zeros_like(a), (a - np.fmod(a, b)) // b)
     return a / b
 
 

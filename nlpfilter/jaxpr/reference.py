@@ -9,7 +9,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.lax import GatherScatterMode
 
 from nlpfilter.jaxpr.equations import aval, bind, last_uses
-from nlpfilter.jaxpr.internals import CALLS, callee
+from nlpfilter.jaxpr.internals import callee
 from nlpfilter.jaxpr.numerics import FORMULAS, JOINS, MOVES, positions
 
 _FORMULAS = FORMULAS | {
@@ -34,8 +34,7 @@ def interpret(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[A
 
 
 def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-    if eqn.primitive.name in CALLS:
-        body = callee(eqn)
+    if body := callee(eqn):
         return interpret(body.jaxpr, body.consts, *operands)
     atoms = [aval(atom) for atom in (*eqn.invars, *eqn.outvars)]
     if not eqn.effects and all(isinstance(atom.dtype, np.dtype) for atom in atoms):

@@ -90,6 +90,7 @@ EXACT = {
         feature_group_count=2,
     ),
     "learned filter": lambda x, p: jnp.convolve(x[:10], x[9:]) ** 2,
+    "shorthands": lambda x, p: jnp.polyval(p[:3], x) * jnp.log2(2 + jnp.tanh(x[::-1])),
     "parameter zero": lambda x, p: p * x * jnp.roll(x, 2),
 }
 COVERING = {

@@ -238,3 +238,8 @@ def test_an_argument_of_another_shape_is_refused():
 def test_what_it_cannot_compile_is_named(function, cause):
     with pytest.raises(Unsupported, match=cause):
         native(function, np.ones(9))
+
+
+def test_operations_that_only_newer_jax_has_by_name():
+    function = lambda x: (jnp.polyval(MATRIX[0, :4], x), jnp.log2(x), jnp.ldexp(x, 3))
+    assert_as_in_jax(function, np.linspace(0.5, 2, 9))

@@ -23,6 +23,7 @@ from nlpfilter.jaxpr.internals import (
     ClosedJaxpr,
     Literal,
     callee,
+    has_own_derivative,
     jaxpr_as_fun,
     scan_carry,
     sparse_product,
@@ -66,6 +67,8 @@ def _apply(symbols: Symbols, eqn: Any, operands: list[Facts]) -> list[Facts]:
             return [constant(result) for result in bind(eqn, _values(operands, eqn.invars))]
     if name in _RULES:
         return _RULES[name](symbols, eqn, operands)
+    if not has_own_derivative(eqn) and (body := callee(eqn)):
+        return propagate(symbols, body, operands)
     if any(operand.active for operand in operands) and any(map(is_inexact, eqn.outvars)):
         raise Undetectable(f"there is no sparsity rule for '{name}'")
     return [unknown(var.aval.shape) for var in eqn.outvars]
@@ -229,7 +232,7 @@ def _scan_batched(
 
 
 _CALLS: dict[str, Rule] = {
-    **dict.fromkeys(["jit", "closed_call", "remat2"], _call),
+    **dict.fromkeys(["jit", "closed_call", "eval_jaxpr", "remat2"], _call),
     "cond": _cond,
     "custom_jvp_call": _custom_jvp,
     "custom_vjp_call": _custom_vjp,

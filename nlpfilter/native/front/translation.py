@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from nlpfilter.jaxpr.internals import (
-    CALLS,
     ClosedJaxpr,
     Jaxpr,
     JaxprEqn,
     Literal,
+    callee,
     jaxprs_in_params,
     scan_carry,
 )
@@ -137,8 +137,8 @@ class Translation:
             return [each(formula, given, *kinds[0])]
         if name in _RULES:
             return [_RULES[name](kinds[0].shape, *given, **params)]
-        if name in CALLS:
-            return self._call(params[CALLS[name]], block, given)
+        if body := callee(eqn):
+            return self._call(body, block, given)
         if name in _IDENTITIES:
             return given
         if name in CUTS:
