@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import nlpfilter.problems as problems
 from nlpfilter.formats.sif import match_name
 from nlpfilter.interfaces.assignments import split_assignments
+from nlpfilter.interfaces.qp import read_folder
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.problem import Problem
 from nlpfilter.model.source import source_of
@@ -41,7 +42,7 @@ def find(name: str | os.PathLike[str], /, **parameters: Any) -> Problem | Callba
         return _from_file(Path(entry.name), entry.parameters)
     if entry.origin == "folder":
         _refuse_parameters(entry.name, entry.parameters)
-        return _interface("qp").read_folder(entry.name)
+        return read_folder(entry.name)
     return problems.load(entry.name, **entry.parameters)
 
 
