@@ -24,7 +24,7 @@ from nlpfilter.result import Origin, Outline, Result, make_result
 from nlpfilter.status import Status
 from nlpfilter.task import model_for, options_for, read_task
 
-_PROBLEM_KEYWORDS = ("constraints", "lower", "upper", "bounds", "name", "sparsity")
+_PROBLEM_KEYWORDS = ("constraints", "lower", "upper", "bounds", "name", "sparsity", "maximize")
 
 
 def solve(
@@ -70,7 +70,7 @@ def _solve(
 
     with Desk(journalist, settings, origin.header(model.limits)) as desk:
         model, values = memoized(model, desk.on_evaluation)
-        watcher = _Watcher(desk, settings.max_wall_time)
+        watcher = _Watcher(lambda record: desk(origin.shown(record)), settings.max_wall_time)
         try:
             with np.errstate(all="ignore"):
                 status, ledger = minimize(
@@ -107,7 +107,7 @@ def _origin_of(problem: Any, options: dict[str, Any]) -> Origin:
 class _Watcher:
     """The eager engine's observer. It holds the best point, so that Ctrl-C loses nothing."""
 
-    def __init__(self, desk: Desk, seconds: float) -> None:
+    def __init__(self, desk: Callable[[Record], bool], seconds: float) -> None:
         self._desk, self._deadline = desk, time.monotonic() + seconds
         self.best: Answer | None = None
         self.iteration = 0

@@ -11,6 +11,7 @@ from nlpfilter.engine import Array, Scalar
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.journal import tape
 from nlpfilter.journal.history import Header, History
+from nlpfilter.journal.record import Record
 from nlpfilter.method.state import Answer
 from nlpfilter.model.source import source_of
 from nlpfilter.model.standard import Limits
@@ -33,6 +34,10 @@ class Origin:
     def header(self, limits: Limits | None) -> Header:
         return Header(self.problem.name, self.source.variables, self.source.rows, limits)
 
+    def shown(self, record: Record) -> Record:
+        """The method's record, in the user's terms."""
+        return record._replace(objective=-record.objective) if self.problem.maximize else record
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Origin) and self.problem is other.problem
 
@@ -51,6 +56,7 @@ class Outline:
     known_limits: list[tuple[tuple[np.ndarray, ...], Limits]]
     """The limits for each member's parameters, or one entry where they do not move."""
     known_fault: Any
+    maximize: bool = False
 
     @classmethod
     def of(cls, result: "Result") -> "Outline":
@@ -63,8 +69,8 @@ class Outline:
         if len(members) == 1 and members[0].status == Status.EVALUATION_ERROR:
             fault = source.find_fault(options, np.asarray(flat(members[0].x)), members[0]._data())
         limits = [(member._data(), member.limits) for member in moving]
-        name = result.problem.name
-        return cls(name, source.variables, source.rows, result.derivatives, limits, fault)
+        name, maximize = result.problem.name, result.problem.maximize
+        return cls(name, source.variables, source.rows, result.derivatives, limits, fault, maximize)
 
     @property
     def _source(self) -> "Outline":
@@ -85,7 +91,8 @@ class Outline:
 class Result:
     """The best point found, in the user's units. A pytree.
 
-    At a solution, grad f + J' multipliers + bound_multipliers = 0.
+    At a solution, grad f + J' multipliers + bound_multipliers = 0, where f is the objective, or
+    its negative if it was maximized.
     """
 
     x: Any
@@ -241,7 +248,7 @@ def make_result(
     variables, rows, parameters = source.variables, source.rows, source.parameters
     return Result(
         variables.unflatten(answer.x),
-        answer.f,
+        -answer.f if origin.problem.maximize else answer.f,
         *counts,
         violation=answer.violation,
         multipliers=rows.unflatten(answer.y),

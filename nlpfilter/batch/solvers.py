@@ -18,7 +18,7 @@ from nlpfilter.journal.record import Phase
 from nlpfilter.model.as_callbacks import limit_pair, with_patterns
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.problem import Problem
-from nlpfilter.model.source import source_of
+from nlpfilter.model.source import objective_sign, source_of
 from nlpfilter.status import Status
 
 OURS = "nlpfilter"
@@ -155,7 +155,7 @@ def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[
             status=_PEER_STATUSES.get(info["status"], "ERROR"),
             message=message.decode() if isinstance(message, bytes) else message,
             point=(x, info["mult_g"], np.subtract(info["mult_x_U"], info["mult_x_L"])),
-            objective=float(info["obj_val"]),
+            objective=objective_sign(problem) * float(info["obj_val"]),
             iterations=info.get("iter_count", counts["iterations"]),
             evaluations=counts["evaluations"],
             restoration={"restoration": counts["restoration"]} if counts["restoration"] else {},
@@ -168,9 +168,11 @@ def _peer_callbacks(problem: Any, m: int, counts: Counter[str]) -> SimpleNamespa
     if problem.gradient is None or (m and problem.jacobian is None):
         raise ValueError("the peers need the problem's first derivatives")
 
+    sign = objective_sign(problem)
+
     def objective(x: np.ndarray) -> float:
         counts["evaluations"] += 1
-        return float(problem.objective(x))
+        return sign * float(problem.objective(x))
 
     def intermediate(alg_mod: int, iter_count: int, *_rest: Any, **_named: Any) -> bool:
         counts["restoration"] += alg_mod == 1 and iter_count > counts["iterations"]
@@ -188,4 +190,8 @@ def _peer_callbacks(problem: Any, m: int, counts: Counter[str]) -> SimpleNamespa
         lower_triangle = np.maximum(*problem.hessian_pattern), np.minimum(*problem.hessian_pattern)
         callbacks.hessian = problem.hessian
         callbacks.hessianstructure = lambda: lower_triangle
+    if problem.maximize:
+        callbacks.gradient = lambda x: -problem.gradient(x)
+        if problem.hessian is not None:
+            callbacks.hessian = lambda x, y, weight: problem.hessian(x, y, -weight)
     return callbacks

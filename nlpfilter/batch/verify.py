@@ -10,6 +10,7 @@ import scipy.sparse
 from nlpfilter.model.as_callbacks import as_callbacks, flatten, is_large, limit_pair
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.problem import Problem
+from nlpfilter.model.source import objective_sign
 
 TOLERANCE = 1e-6
 _SIGN_PROBES = 32
@@ -41,7 +42,7 @@ def verify(
         c = flatten(callbacks.constraints(x)) if callbacks.constraints else np.zeros(0)
         y = _vector(multipliers, c.size, "multipliers")
         row_lower, row_upper = limit_pair(callbacks.row_lower, callbacks.row_upper, c.size)
-        gradient = _gradient(callbacks, x, lower, upper)
+        gradient = objective_sign(problem) * _gradient(callbacks, x, lower, upper)
         if is_large(problem):
             row_forces, row_sizes = _products_without_jacobian(callbacks.constraints, x, y)
         else:

@@ -19,7 +19,7 @@ from nlpfilter.method.attempts.start import Setting
 from nlpfilter.method.state import RUNNING, Answer
 from nlpfilter.model.limits import is_empty_range
 from nlpfilter.model.source import Source
-from nlpfilter.options import Options
+from nlpfilter.result import Origin
 from nlpfilter.status import Status
 from nlpfilter.task import Task, model_for
 
@@ -35,7 +35,8 @@ class _Log(NamedTuple):
     deadline: Scalar
 
 
-def run(source: Source, options: Options, task: Task) -> Outcome:
+def run(origin: Origin, task: Task) -> Outcome:
+    source, options = origin.source, origin.options
     x0, guess, data = task
     model = model_for(source, TRACED, options, data)
     limits = model.limits
@@ -48,8 +49,8 @@ def run(source: Source, options: Options, task: Task) -> Outcome:
 
     def observe(log: _Log, best: Answer, is_new: Flag, record: Callable[[], Record]) -> Any:
         if options.history:
-            written = TRACED.cond(is_new, lambda: tape.write(log.tape, record()), lambda: log.tape)
-            log = log._replace(tape=written)
+            write = lambda: tape.write(log.tape, origin.shown(record()))
+            log = log._replace(tape=TRACED.cond(is_new, write, lambda: log.tape))
         late = timed and _now(best.merit) > log.deadline
         return log, TRACED.choose(late, Status.MAX_TIME, RUNNING)
 

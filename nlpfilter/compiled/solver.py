@@ -37,7 +37,7 @@ class Solver:
         with jax.core.eval_context():
             self._top_level = get_opaque_trace_state()
             self._distrust = source.obstacle
-            solve = partial(run, source, options)
+            solve = partial(run, self._origin)
             self._routine = Routine(solve, read_task(source), natively=not self._distrust)
 
     @property

@@ -16,7 +16,7 @@ from nlpfilter.engine.eager import EAGER
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.limits import NO_LIMIT
 from nlpfilter.model.problem import Problem
-from nlpfilter.model.source import source_of
+from nlpfilter.model.source import objective_sign, source_of
 from nlpfilter.options import Options
 
 _MOST_DENSE_ENTRIES = 10_000
@@ -61,6 +61,7 @@ def as_callbacks(problem: Problem | CallbackProblem) -> CallbackProblem:
         row_lower=_spread([given(block.lower) for block in blocks], shapes, -np.inf),
         row_upper=_spread([given(block.upper) for block in blocks], shapes, np.inf),
         name=problem.name,
+        maximize=problem.maximize,
     )
 
 
@@ -91,11 +92,12 @@ def _sparse_callbacks(problem: Problem | CallbackProblem) -> CallbackProblem:
     source, options = source_of(problem), Options(linear_solver="sparse")
     functions: Any = source.model(EAGER, options, source.data).functions
     jacobian, hessian = source.patterns(options)
+    sign = objective_sign(problem)
     at = lambda matrix, pattern: matrix[pattern[:2]] if matrix.ndim == 2 else matrix
     return replace(
         as_callbacks(problem),
         jacobian=lambda x: at(functions.gradients(x)[1], jacobian),
-        hessian=lambda x, y, weight: at(functions.hessian(x, weight, y), hessian),
+        hessian=lambda x, y, weight: at(functions.hessian(x, sign * weight, y), hessian),
         jacobian_pattern=jacobian[:2],
         hessian_pattern=hessian[:2],
     )

@@ -17,7 +17,7 @@ from nlpfilter.model.limits import broadcast_limit, check_limits, traits_of
 from nlpfilter.model.source import Fault
 from nlpfilter.model.standard import ExactCurvature, Functions, Limits, Model
 from nlpfilter.model.tracing import check_start
-from nlpfilter.model.trees import Shape, real_array
+from nlpfilter.model.trees import Shape, as_flag, real_array
 from nlpfilter.options import Options
 
 
@@ -30,6 +30,7 @@ class CallbackSource:
     def __init__(self, problem: Any) -> None:
         _check_functions(problem)
         self.problem = problem
+        self._maximize = as_flag(problem.maximize, "maximize")
         self.x0 = flat_start(problem.x0)
         self.variables = Shape.of(self.x0, "x")
         n = self.x0.size
@@ -93,10 +94,12 @@ class CallbackSource:
         _refuse_tracing(engine)
         layout, solver = self._linear_algebra(engine, options)
         dense = isinstance(layout, DenseLayout)
-        hessian = lambda x, weight, y: self.hessian(x, weight, y, dense)
-        functions = Functions(
-            *self._first_order(dense), hessian if self._is_exact(options) else None
-        )
+        values, gradients = self._first_order(dense)
+        sign = -1.0 if self._maximize else 1.0
+        if self._maximize:
+            values, gradients = _negating_first(values), _negating_first(gradients)
+        hessian = lambda x, weight, y: self.hessian(x, sign * weight, y, dense)
+        functions = Functions(values, gradients, hessian if self._is_exact(options) else None)
         return Model(
             functions, ExactCurvature(hessian), self.flat_limits, self.traits, layout, solver
         )
@@ -201,6 +204,14 @@ class CallbackSource:
     @cached_property
     def _jacobian_differences(self) -> Differences:
         return Differences(self.jacobian_entries.pattern, *self.flat_limits[:2])
+
+
+def _negating_first(function: Any) -> Any:
+    def negated(x: np.ndarray) -> tuple[Array, Array]:
+        of_objective, of_rows = function(x)
+        return -of_objective, of_rows
+
+    return negated
 
 
 def inside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

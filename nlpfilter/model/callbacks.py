@@ -19,7 +19,8 @@ class CallbackProblem:
     `hessian(x, multipliers, objective_weight)` those of the Lagrangian's Hessian at
     `hessian_pattern`, one triangle of it. Repeated positions add up. Without a pattern they return
     whole dense matrices. A missing gradient or Jacobian comes from finite differences, and a
-    missing Hessian from limited-memory BFGS.
+    missing Hessian from limited-memory BFGS. With `maximize`, the objective is maximized: the
+    callbacks still describe it as it is, and `objective_weight` is negative.
     """
 
     objective: Callable[[np.ndarray], Any]
@@ -35,6 +36,7 @@ class CallbackProblem:
     row_lower: ArrayLike | None = None
     row_upper: ArrayLike | None = None
     name: str | None = None
+    maximize: bool = False
 
     @cached_property
     def _source(self) -> CallbackSource:

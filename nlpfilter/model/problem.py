@@ -8,7 +8,7 @@ from typing import Any, Self
 from nlpfilter.model.constraints import Constraint, as_constraints
 from nlpfilter.model.traced_source import TracedSource
 from nlpfilter.model.tracing import trace_problem
-from nlpfilter.model.trees import snapshot
+from nlpfilter.model.trees import as_flag, snapshot
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,6 +19,7 @@ class Problem:
     `(x, params)`, and a limit may be a function of `params`. `bounds` takes SciPy's forms in place
     of `lower` and `upper`. `sparsity` is a pair of matrices, dense or sparse, whose nonzeros cover
     the constraints' Jacobian and the Lagrangian's Hessian; without it the patterns are detected.
+    With `maximize`, the objective is maximized.
 
     The functions are traced at once, so a problem is a snapshot of what they close over.
     """
@@ -33,6 +34,7 @@ class Problem:
     params: Any = None
     name: str | None = None
     sparsity: Any = None
+    maximize: bool = False
     _source: TracedSource = field(init=False)
 
     def __post_init__(self) -> None:
@@ -46,6 +48,7 @@ class Problem:
         if self.name is not None and not isinstance(self.name, str):
             raise TypeError(f"name must be a string, but is {self.name!r}")
         keep = lambda name, value: object.__setattr__(self, name, value)
+        keep("maximize", as_flag(self.maximize, "maximize"))
         keep("x0", snapshot(self.x0, "x0"))
         keep("constraints", tuple(map(_own_copy, as_constraints(self.constraints))))
         keep("lower", _copy_limit(self.lower))
@@ -54,7 +57,7 @@ class Problem:
         keep("bounds", _copy_limit(list(self.bounds) if once else self.bounds))
         trace = trace_problem(
             self.objective, self.x0, self.constraints, self.lower, self.upper, self.bounds,
-            self.params,
+            self.params, self.maximize,
         )  # fmt: skip
         keep("params", trace.params)
         keep("_source", self._make_source(trace))

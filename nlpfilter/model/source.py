@@ -41,6 +41,11 @@ class Source(Protocol):
         """The first evaluation at x that is not finite."""
 
 
+def objective_sign(problem: Any) -> float:
+    """A model's f is always minimized. It is the user's objective times this."""
+    return -1.0 if problem.maximize else 1.0
+
+
 def is_problem(value: Any) -> bool:
     return hasattr(value, "_source")
 

@@ -39,7 +39,7 @@ class Trace(NamedTuple):
     """A problem's functions and limits, over flat x and the leaves of its parameters."""
 
     program: Program
-    """(x, *data) -> (f, c)"""
+    """(x, *data) -> (f, c), where f is to be minimized."""
     limits: Limits | Program
     """A program, from the data, where a limit depends on the parameters."""
     traits: Traits
@@ -57,6 +57,7 @@ def trace_problem(
     upper: Any,
     bounds: Any,
     params: Any,
+    maximize: bool = False,
 ) -> Trace:
     variables = Shape.of(x0, "x")
     if not variables.size:
@@ -65,7 +66,7 @@ def trace_problem(
     check_start(start, variables)
 
     def trace_with(params: Any) -> Trace:
-        program, rows = _trace_functions(objective, blocks, variables, start, params)
+        program, rows = _trace_functions(objective, blocks, variables, start, params, maximize)
         limits, traits = _trace_limits(x0, blocks, rows, lower, upper, bounds, params)
         return Trace(program, limits, traits, variables, rows, start, params)
 
@@ -103,6 +104,7 @@ def _trace_functions(
     variables: Shape,
     start: np.ndarray,
     params: Any,
+    maximize: bool,
 ) -> tuple[Program, Shape]:
     structure: Any
     data, structure = jax.tree.flatten(params)
@@ -121,7 +123,7 @@ def _trace_functions(
                 f"{f.shape}; sum its terms"
             )
         outputs[:] = [call(block.fun, label) for block, label in zip(blocks, labels, strict=True)]
-        return f.reshape(()), join(outputs)
+        return (-f if maximize else f).reshape(()), join(outputs)
 
     program = Program(flat, start, *data)
     return program, Shape(jax.tree.structure(tuple(labels)), outputs, labels)

@@ -55,6 +55,12 @@ def real_array(value: Any, argument: str, dtype: Any = np.float64) -> Array:
     return converted
 
 
+def as_flag(value: Any, argument: str) -> bool:
+    if not isinstance(value, int | np.bool_) or value not in (0, 1):
+        raise TypeError(f"{argument} must be True or False, but is {_brief(value)}")
+    return bool(value)
+
+
 def _brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) < 60 else text[:57] + "..."

@@ -9,7 +9,7 @@ import numpy as np
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.journal import History, Record, load
 from nlpfilter.journal.history import COUNTS, ENUMS, SCALARS, VECTORS
-from nlpfilter.model.source import source_of
+from nlpfilter.model.source import objective_sign, source_of
 from nlpfilter.model.standard import Limits
 from nlpfilter.model.trees import flat
 from nlpfilter.options import Options
@@ -104,7 +104,8 @@ def evaluator(run: Run) -> Callable[[np.ndarray], tuple[Any, np.ndarray]]:
 
     def evaluate(x: np.ndarray) -> tuple[Any, np.ndarray]:
         try:
-            return values(x)
+            f, c = values(x)
+            return objective_sign(run.problem) * f, c
         except (ArithmeticError, ValueError):
             return np.nan, np.full(source.rows.size, np.nan)
 

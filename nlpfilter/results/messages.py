@@ -16,7 +16,8 @@ def explain(result: Any, options: Options, data: tuple[np.ndarray, ...]) -> str:
     status, source = Status(int(result.status)), source_of(result.problem)
     x = flat(result.x)
     if status == Status.SOLVED:
-        return "Solved: the point meets the conditions for a local minimum."
+        extremum = "maximum" if result.problem.maximize else "minimum"
+        return f"Solved: the point meets the conditions for a local {extremum}."
     if status == Status.ACCEPTABLE:
         return (
             f"Nearly solved: the point is optimal to about {options.acceptable_tol:g}, but not to "
@@ -26,10 +27,13 @@ def explain(result: Any, options: Options, data: tuple[np.ndarray, ...]) -> str:
     if status == Status.INFEASIBLE:
         return _infeasible(result)
     if status == Status.UNBOUNDED:
+        moving, sense = "falling", " The solver minimizes: to maximize, pass maximize=True."
+        if result.problem.maximize:
+            moving, sense = "rising", ""
         return (
-            f"Unbounded: the objective reached {float(result.fun):.3g} and was still falling; the "
+            f"Unbounded: the objective reached {float(result.fun):.3g} and was still {moving}; the "
             f"largest variable is {_valued(source, x, int(abs(x).argmax()))}. Look for a missing "
-            "bound or constraint. The solver minimizes: to maximize, negate the objective."
+            f"bound or constraint.{sense}"
         )
     if status == Status.EVALUATION_ERROR:
         return _undefined(source, source.find_fault(options, x, data), x, result.nit == 0)
