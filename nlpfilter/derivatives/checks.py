@@ -46,9 +46,8 @@ class Sample:
         return f"a wrong value from {culprit}"
 
 
-def rewriting_flaw(sample: Sample) -> str | None:
-    """Checks the template, its division into parts, and the work taken out of its loops."""
-    program = sample.program
+def rewriting_flaw(program: Program, sample: Sample) -> str | None:
+    """Checks the program, its template, its parts, and the work taken out of its loops."""
 
     def by_parts() -> Sequence[Any]:
         anatomy, constants = Anatomy(program.template), (program.numbers, *program.arrays)

@@ -13,9 +13,9 @@ import numpy as np
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.jaxpr.degree import HIGHER, degrees
-from nlpfilter.jaxpr.equations import aval, pruned, size_of
+from nlpfilter.jaxpr.equations import aval, joined_atoms, pruned, size_of
 from nlpfilter.jaxpr.hoisting import evaluate
-from nlpfilter.jaxpr.internals import Jaxpr, JaxprEqn, Literal, Var
+from nlpfilter.jaxpr.internals import Jaxpr, Var
 
 Function = Callable[[Array], Array]
 
@@ -36,7 +36,7 @@ class Anatomy:
         """A `plain` jaxpr is neither analysed nor rewritten."""
         objective, rows = jaxpr.outvars
         makers = {} if plain else {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
-        atoms = [atom for atom in _joined_atoms(rows, makers) if atom.aval.size]
+        atoms = [atom for atom in joined_atoms(rows, makers) if atom.aval.size]
         self.jaxpr, self.plain, self._outputs = jaxpr, plain, [*atoms, objective]
         self.n, self.m = size_of(jaxpr.invars[0]), size_of(rows)
         unknown = [HIGHER] * len(self._outputs)
@@ -111,11 +111,3 @@ def _spans(pieces: Sequence[Piece]) -> list[slice]:
         start = spans.pop().start if spans and spans[-1].stop == piece.start else piece.start
         spans.append(slice(start, piece.stop))
     return spans
-
-
-def _joined_atoms(atom: Any, makers: dict[Any, JaxprEqn]) -> list[Any]:
-    """The vectors that were concatenated to give this one."""
-    maker = None if isinstance(atom, Literal) else makers.get(atom)
-    if maker is None or maker.primitive.name != "concatenate":
-        return [atom]
-    return [leaf for operand in maker.invars for leaf in _joined_atoms(operand, makers)]

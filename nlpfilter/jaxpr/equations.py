@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
+_UNMAPPABLE = {"cond", "while", "pure_callback", "ffi_call", "custom_vmap_call"}
+
 
 def nested_equations(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
     for equation in equations:
@@ -58,6 +60,19 @@ def last_uses(
 
 def pruned(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
     return jaxpr.replace(eqns=[eqn for eqn, _ in last_uses(jaxpr.eqns, outputs)], outvars=outputs)
+
+
+def joined_atoms(atom: Any, makers: dict[Any, JaxprEqn]) -> list[Any]:
+    """The vectors that were concatenated to give this one."""
+    maker = None if isinstance(atom, Literal) else makers.get(atom)
+    if maker is None or maker.primitive.name != "concatenate":
+        return [atom]
+    return [leaf for operand in maker.invars for leaf in joined_atoms(operand, makers)]
+
+
+def is_mappable(equation: JaxprEqn) -> bool:
+    """Mapping a branch or a loop runs cases that the user's code skips, and they may give NaN."""
+    return all(e.primitive.name not in _UNMAPPABLE for e in nested_equations([equation]))
 
 
 def mutates(equation: JaxprEqn) -> bool:

@@ -13,13 +13,19 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from nlpfilter.jaxpr.buffers import filled, writes_to
-from nlpfilter.jaxpr.equations import aval, bind, nested_equations, run, size_of, variables
+from nlpfilter.jaxpr.equations import (
+    aval,
+    bind,
+    is_mappable,
+    nested_equations,
+    run,
+    size_of,
+    variables,
+)
 from nlpfilter.jaxpr.internals import scan_carry
 
 Environment = dict[Var, Any]
 
-# Mapping a branch or a loop runs cases that the user's code skips, and they may give NaN.
-_UNMAPPABLE = {"cond", "while", "pure_callback", "ffi_call", "custom_vmap_call"}
 _ALWAYS_ROOM = 2**16
 _MOST_GROWTH = 16
 """A hoisted array may be this many times the largest that enters or leaves the scan."""
@@ -128,10 +134,7 @@ def _divide(
     ahead, inside = [], []
     for eqn in body.eqns:
         inputs, nested = variables(eqn.invars), [*nested_equations([eqn])]
-        mappable = all(
-            e.primitive.name not in _UNMAPPABLE and all(size_of(v) <= room for v in e.outvars)
-            for e in nested
-        )
+        mappable = is_mappable(eqn) and all(size_of(v) <= room for e in nested for v in e.outvars)
         if fixed.issuperset(inputs):
             fixed.update(eqn.outvars)
         elif mappable and all(var in fixed or var in stepped for var in inputs):

@@ -147,3 +147,51 @@ def positions(
         flat += strides[axis] * np.clip(start, 0, last)
         inside = inside & (start >= 0) & (start <= last)
     return (flat if clip else np.where(inside, flat, -1)), loose
+
+
+INDEX_OPERANDS: dict[str, slice] = {
+    **dict.fromkeys([*MOVES, *JOINS, "split", "unstack"], np.s_[:0]),
+    **dict.fromkeys(["gather", "scatter"], np.s_[1:2]),
+    "dynamic_slice": np.s_[1:],
+    "dynamic_update_slice": np.s_[2:],
+}
+"""The operations that only move entries about, and which of their operands say where."""
+
+
+def rearranged(eqn: Any, arrays: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+    """The results of one of those, on entries of any type. None if an index is out of bounds."""
+    name, params, source = eqn.primitive.name, eqn.params, arrays[0]
+    shape = eqn.outvars[0].aval.shape
+    if name in MOVES or name in JOINS:
+        move, given = (MOVES[name], source) if name in MOVES else (JOINS[name], arrays)
+        return [np.asarray(move(given, shape, params))]
+    if name == "split":
+        return np.split(source, np.cumsum(params["sizes"])[:-1], params["axis"])
+    if name == "unstack":
+        return [np.asarray(part) for part in np.moveaxis(source, params["axis"], 0)]
+    if name == "dynamic_slice":
+        return [np.asarray(source[_window(arrays[1:], shape, source.shape)])]
+    if name == "dynamic_update_slice":
+        result = source.copy()
+        result[_window(arrays[2:], arrays[1].shape, shape)] = arrays[1]
+        return [result]
+    if (places := places_inside(eqn, arrays[1])) is None or params.get("update_jaxpr"):
+        return None
+    if name == "gather":
+        return [np.asarray(source.flat[places])]
+    result = source.copy()
+    result.flat[places.ravel()] = arrays[2].ravel()
+    return [result]
+
+
+def places_inside(eqn: Any, indices: np.ndarray) -> np.ndarray | None:
+    """The flat places that a gather reads or a scatter writes, unless one is out of bounds."""
+    moved = eqn.outvars[0] if eqn.primitive.name == "gather" else eqn.invars[2]
+    shapes = eqn.invars[0].aval.shape, moved.aval.shape
+    places, _ = positions(shapes[0], indices, shapes[1], eqn.params["dimension_numbers"], False)
+    return places if (places >= 0).all() else None
+
+
+def _window(starts: Sequence[Any], sizes: Sequence[int], whole: Sequence[int]) -> tuple[slice, ...]:
+    firsts = [min(max(int(at), 0), n - k) for at, k, n in zip(starts, sizes, whole, strict=True)]
+    return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))

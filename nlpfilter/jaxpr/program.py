@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax._src.config import check_static_indices
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from nlpfilter.caching.shelf import digest
 from nlpfilter.engine import Array
@@ -192,6 +192,15 @@ def _describe(value: Any) -> Any:
     return value
 
 
+def operation_of(equation: JaxprEqn) -> Hashable:
+    """Equal for equations that do the same to their operands."""
+    settings = equation.params
+    if "jvp_jaxpr_fun" in settings and _is_from_jax(settings["call_jaxpr"].jaxpr):
+        # JAX's own derivative rules are new objects in each trace, but never change.
+        settings = {"call_jaxpr": settings["call_jaxpr"]}
+    return equation.primitive, _describe(list(settings.items()))
+
+
 def _describe_jaxpr(jaxpr: Jaxpr) -> tuple[Any, ...]:
     places = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     parts: list[Any] = [tuple(var.aval for var in places)]
@@ -200,12 +209,7 @@ def _describe_jaxpr(jaxpr: Jaxpr) -> tuple[Any, ...]:
         return _describe(np.asarray(atom.val)) if isinstance(atom, Literal) else places[atom]
 
     for equation in jaxpr.eqns:
-        settings = equation.params
-        if "jvp_jaxpr_fun" in settings and _is_from_jax(settings["call_jaxpr"].jaxpr):
-            # JAX's own derivative rules are new objects in each trace, but never change.
-            settings = {"call_jaxpr": settings["call_jaxpr"]}
-        inputs = tuple(map(refer, equation.invars))
-        parts.append((equation.primitive, inputs, _describe(list(settings.items()))))
+        parts.append((operation_of(equation), tuple(map(refer, equation.invars))))
         for var in equation.outvars:
             places[var] = len(places)
     return (*parts, tuple(map(refer, jaxpr.outvars)))

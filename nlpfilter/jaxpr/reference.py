@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
-from jax.lax import GatherScatterMode
 
 from nlpfilter.jaxpr.equations import aval, bind, last_uses
 from nlpfilter.jaxpr.internals import callee
-from nlpfilter.jaxpr.numerics import FORMULAS, JOINS, MOVES, positions
+from nlpfilter.jaxpr.numerics import FORMULAS, INDEX_OPERANDS, places_inside, rearranged
 
 _FORMULAS = FORMULAS | {
     **{name: getattr(np, name) for name in ["cosh", "expm1", "log1p", "sinh", "tan", "tanh"]},
@@ -27,30 +26,29 @@ def interpret(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[A
     read = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
     with np.errstate(all="ignore"), jax.core.eval_context():
         for eqn, spent in last_uses(jaxpr.eqns, jaxpr.outvars):
-            known.update(zip(eqn.outvars, _apply(eqn, [*map(read, eqn.invars)]), strict=True))
+            known.update(zip(eqn.outvars, apply(eqn, [*map(read, eqn.invars)]), strict=True))
             for var in spent:
                 del known[var]
     return [*map(read, jaxpr.outvars)]
 
 
-def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     if body := callee(eqn):
         return interpret(body.jaxpr, body.consts, *operands)
     atoms = [aval(atom) for atom in (*eqn.invars, *eqn.outvars)]
     if not eqn.effects and all(isinstance(atom.dtype, np.dtype) for atom in atoms):
         arrays = [np.asarray(a, kind.dtype) for a, kind in zip(operands, atoms, strict=False)]
-        if (result := _in_numpy(eqn.primitive.name, arrays, atoms[-1], eqn.params)) is not None:
+        if eqn.primitive.name in INDEX_OPERANDS and (moved := rearranged(eqn, arrays)):
+            return moved
+        if (result := _in_numpy(eqn, arrays)) is not None:
             return [np.asarray(result, atoms[-1].dtype)]
     return bind(eqn, operands)
 
 
-def _in_numpy(name: str, arrays: list[np.ndarray], result: Any, params: Any) -> Any:
+def _in_numpy(eqn: JaxprEqn, arrays: list[np.ndarray]) -> Any:
+    name, params, result = eqn.primitive.name, eqn.params, aval(eqn.outvars[0])
     if name in _FORMULAS:
         return _FORMULAS[name](*arrays, *([params["y"]] if name == "integer_pow" else []))
-    if name in MOVES:
-        return MOVES[name](arrays[0], result.shape, params)
-    if name in JOINS:
-        return JOINS[name](arrays, result.shape, params)
     if name in _REDUCTIONS and arrays[0].size:
         return _REDUCTIONS[name](arrays[0], tuple(params["axes"]))
     if name == "iota":
@@ -58,9 +56,8 @@ def _in_numpy(name: str, arrays: list[np.ndarray], result: Any, params: Any) -> 
         return np.broadcast_to(steps, result.shape)
     if name == "dot_general" and not params["dimension_numbers"][1][0]:
         return np.tensordot(arrays[0], arrays[1], params["dimension_numbers"][0])
-    if name == "gather" and arrays[0].size:
-        clip = params["mode"] != GatherScatterMode.FILL_OR_DROP
-        numbers = params["dimension_numbers"]
-        places, _ = positions(arrays[0].shape, arrays[1], result.shape, numbers, clip)
-        return arrays[0].flat[places] if (places >= 0).all() else None
+    if name == "scatter-add" and (places := places_inside(eqn, arrays[1])) is not None:
+        total = arrays[0].copy()
+        np.add.at(total.reshape(-1), places, arrays[2])
+        return total
     return None

@@ -18,6 +18,7 @@ from nlpfilter.derivatives.sparsity.errors import require_room
 from nlpfilter.derivatives.storage import Storage, choose_storage
 from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.engine.eager import EAGER
+from nlpfilter.jaxpr.grouping import grouped
 from nlpfilter.jaxpr.program import Program
 from nlpfilter.linalg.choice import Request
 from nlpfilter.linalg.interface import Pattern
@@ -38,11 +39,12 @@ class TracedSource:
         self.variables, self.rows, self.x0 = trace.variables, trace.rows, trace.x0
         self.parameters = None if trace.params is None else Shape.of(trace.params, "params")
         self.data = tuple(jax.tree.leaves(trace.params))
-        self._program, self._limits = trace.program, trace.limits
+        self._written, self._limits = trace.program, trace.limits
         self.traits = trace.traits
         self._flaw: str | None = None
         try:
-            self._anatomy = anatomy = Anatomy(trace.program.jaxpr)
+            self._program = self._shortened(trace.program)
+            self._anatomy = anatomy = Anatomy(self._program.jaxpr)
             quadratic = anatomy.objective_degree <= 2 and not anatomy.curved
             self.traits = trace.traits._replace(quadratic=quadratic)
         except Exception as error:
@@ -117,6 +119,10 @@ class TracedSource:
         # A fixed variable's infinite slope can still spoil the entries of its neighbours.
         return fault if fault or free.all() else finder.find(np.ones_like(free), exact)
 
+    def _shortened(self, program: Program) -> Program:
+        with jax.core.eval_context():
+            return grouped(program)
+
     def _parts(self, data: tuple[Array, ...]) -> Parts:
         _ = self._sample
         return Parts(self._anatomy, self._program.arrays, data)
@@ -125,13 +131,13 @@ class TracedSource:
     def _sample(self) -> Sample:
         """Taking it checks the rewrites, so it comes before any use of them."""
         with self._lock, jax.core.eval_context():
-            sample = Sample(self._program, point_near(self.x0, self._own_limits), self.data)
-            if not self._flaw and (flaw := rewriting_flaw(sample)):
+            sample = Sample(self._written, point_near(self.x0, self._own_limits), self.data)
+            if not self._flaw and (flaw := rewriting_flaw(self._program, sample)):
                 self._use_plain_jax(flaw)
         return sample
 
     def _use_plain_jax(self, flaw: str) -> None:
-        self._flaw, self._program = flaw, self._program.plain()
+        self._flaw, self._program = flaw, self._written.plain()
         self._anatomy = Anatomy(self._program.jaxpr, plain=True)
         self.traits = self.traits._replace(quadratic=False)
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from nlpfilter.engine import Array, Engine, Scalar
+from nlpfilter.jaxpr.program import Program
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.model.standard import Curvature, ExactCurvature, Functions, Model
 from nlpfilter.model.traced_source import TracedSource
@@ -122,6 +123,10 @@ class StageSource(TracedSource):
             rows.multipliers(multipliers),
             variables.multipliers(bound_multipliers),
         )
+
+    def _shortened(self, program: Program) -> Program:
+        """It is already in arrays over the nodes."""
+        return program
 
     @cached_property
     def _traced_tools(self) -> Tools:

@@ -1,0 +1,57 @@
+"""CPU seconds to trace and to set up models written with Python loops, and the same in arrays."""
+
+import time
+
+import jax.numpy as jnp
+import numpy as np
+
+import nlpfilter as nf
+
+
+def rosenbrock(looped: bool, n: int = 500) -> nf.Problem:
+    term = lambda a, b: 100 * (b - a**2) ** 2 + (1 - a) ** 2
+    if looped:
+        return nf.Problem(lambda x: sum(term(x[i], x[i + 1]) for i in range(n)), np.zeros(n + 1))
+    return nf.Problem(lambda x: term(x[:-1], x[1:]).sum(), np.zeros(n + 1))
+
+
+def blocks(looped: bool, n: int = 200) -> nf.Problem:
+    row = lambda x, i: x[i] * x[i + 1] + 0.01 * i * jnp.sin(x[i])
+    rows = [nf.leq(lambda x, i=i: row(x, i), 1) for i in (range(n) if looped else [np.arange(n)])]
+    return nf.Problem(lambda x: ((x - 2) ** 2).sum(), np.ones(n + 1), constraints=rows)
+
+
+def control(looped: bool, n: int = 100) -> nf.Problem:
+    slope = lambda s, u: jnp.array([(1 - s[1] ** 2) * s[0] - s[1] + u, s[0]])
+    gap = lambda s, u, after: after - s - 0.1 * slope(s + 0.05 * slope(s, u), u)
+
+    def gaps(x: dict) -> jnp.ndarray:
+        s, u = x["s"], x["u"]
+        if looped:
+            return jnp.stack([gap(s[k], u[k], s[k + 1]) for k in range(n)])
+        return gap(s[:-1].T, u, s[1:].T).T
+
+    return nf.Problem(
+        lambda x: (x["s"] ** 2).sum() + (x["u"] ** 2).sum(),
+        {"s": np.zeros((n + 1, 2)), "u": np.zeros(n)},
+        constraints=[nf.eq(lambda x: x["s"][0], [0, 1]), nf.eq(gaps)],
+    )
+
+
+def main() -> None:
+    nf.solve(lambda x: jnp.cosh(x).sum(), np.ones(200))  # Imports and starts the libraries.
+    print("| model | loop: `Problem` | loop: solve | arrays: `Problem` | arrays: solve |")
+    print("|---|--:|--:|--:|--:|")
+    for build in rosenbrock, blocks, control:
+        times = []
+        for looped in True, False:
+            start = time.process_time()
+            problem = build(looped)
+            traced = time.process_time()
+            nf.solve(problem, max_iter=1)
+            times += [traced - start, time.process_time() - traced]
+        print(f"| {build.__name__} | " + " | ".join(f"{each:.2f}" for each in times) + " |")
+
+
+if __name__ == "__main__":
+    main()
