@@ -9,7 +9,7 @@ from jax import lax
 
 from nlpfilter.derivatives.parts import Function, Parts
 from nlpfilter.engine import Array
-from nlpfilter.jaxpr.equations import largest_array, primitives
+from nlpfilter.jaxpr.equations import largest_varying_array, primitives
 
 BATCH_BYTES = 2**25
 """Directions are taken in batches whose largest array is about this size."""
@@ -57,7 +57,7 @@ def pullback(function: Function, x: Array) -> Function:
 def find_modes(parts: Parts, x: np.ndarray) -> Modes:
     """Try the modes out, but only on a program that may refuse one."""
     jaxpr = parts.anatomy.jaxpr
-    modes = Modes(True, True, True, max(1, BATCH_BYTES // (8 * largest_array(jaxpr))))
+    modes = Modes(True, True, True, max(1, BATCH_BYTES // (8 * largest_varying_array(jaxpr))))
     if _RESTRICTIVE.isdisjoint(primitives(jaxpr)):
         return modes
     total = lambda x: parts.objective(x) + parts.rows(parts.anatomy.pieces)(x).sum()

@@ -28,6 +28,18 @@ def largest_array(jaxpr: Jaxpr) -> int:
     return max(1, size_of(jaxpr.invars[0]), *map(size_of, atoms))
 
 
+def largest_varying_array(jaxpr: Jaxpr) -> int:
+    """Likewise, of those that depend on the first argument. A matrix of data does not count."""
+    varying = {jaxpr.invars[0]}
+    largest = max(1, size_of(jaxpr.invars[0]))
+    for equation in jaxpr.eqns:
+        if mutates(equation) or not varying.isdisjoint(variables(equation.invars)):
+            varying.update(equation.outvars)
+            made = (var for inner in nested_equations([equation]) for var in inner.outvars)
+            largest = max([largest, *map(size_of, made)])
+    return largest
+
+
 def aval(atom: Any) -> Any:
     """An atom's shape and dtype, which JAX's annotations do not promise."""
     return atom.aval

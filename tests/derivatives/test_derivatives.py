@@ -409,3 +409,10 @@ def test_a_model_written_as_a_python_loop_is_solved(finish):
 
     result = nf.solve(cost, np.zeros(20))
     np.testing.assert_allclose(result.x, np.diff(np.arange(20) ** 2, prepend=0), atol=1e-7)
+
+
+def test_a_large_matrix_of_data_does_not_narrow_the_batches():
+    matrix = np.ones((2000, 300))
+    product = nf.Problem(lambda x: ((matrix @ x) ** 2).sum(), np.ones(300))
+    spread = nf.Problem(lambda x: jnp.sin(matrix * x).sum(), np.ones(300))
+    assert product._source._modes.width >= 300 > spread._source._modes.width
