@@ -3,12 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-import jax
-
 from nlpfilter.api import compile, solve
+from nlpfilter.jaxpr.lazy import jax, when_loaded
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.constraints import Constraint, between, eq, geq, leq
-from nlpfilter.model.problem import Problem
 from nlpfilter.options import Options
 from nlpfilter.result import Result
 from nlpfilter.status import Status
@@ -17,11 +15,12 @@ if TYPE_CHECKING:
     from nlpfilter.interfaces.qp import quadratic_program
     from nlpfilter.interfaces.scipy import minimize
     from nlpfilter.model.derivative_check import check_derivatives
+    from nlpfilter.model.problem import Problem
     from nlpfilter.stages.problem import StageProblem
     from nlpfilter.stages.statement import Expectation
     from nlpfilter.stages.tree import Tree
 
-jax.config.update("jax_enable_x64", True)
+when_loaded(lambda: jax.config.update("jax_enable_x64", True))
 
 __all__ = [
     "CallbackProblem",
@@ -47,18 +46,24 @@ __all__ = [
 # Loaded on first use, so that a small solve does not wait for them.
 _HOMES = {
     "Expectation": "stages.statement",
+    "Problem": "model.problem",
     "StageProblem": "stages.problem",
     "Tree": "stages.tree",
     "check_derivatives": "model.derivative_check",
     "minimize": "interfaces.scipy",
     "quadratic_program": "interfaces.qp",
 }
-_SUBPACKAGES = ("batch", "interfaces", "plot", "problems")
+_SUBPACKAGES = ("batch", "compiled", "interfaces", "plot", "problems")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return import_module(f"nlpfilter.{name}")
     if name in _HOMES:
-        return getattr(import_module(f"nlpfilter.{_HOMES[name]}"), name)
+        globals()[name] = getattr(import_module(f"nlpfilter.{_HOMES[name]}"), name)
+        return globals()[name]
     raise AttributeError(f"module 'nlpfilter' has no attribute {name!r}")

@@ -2,14 +2,13 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from nlpfilter.compiled import Solver
 from nlpfilter.engine import Flag, Scalar
 from nlpfilter.engine.eager import EAGER
+from nlpfilter.jaxpr.lazy import outside_tracing
 from nlpfilter.journal.desk import Desk
 from nlpfilter.journal.record import Record
 from nlpfilter.method.answer import no_answer
@@ -17,12 +16,15 @@ from nlpfilter.method.attempts.order import minimize
 from nlpfilter.method.attempts.start import Setting
 from nlpfilter.method.state import RUNNING, Answer
 from nlpfilter.model.memo import memoized
-from nlpfilter.model.problem import Problem
 from nlpfilter.model.source import source_of
 from nlpfilter.model.trees import is_traced
 from nlpfilter.result import Origin, Outline, Result, make_result
 from nlpfilter.status import Status
 from nlpfilter.task import model_for, options_for, read_task
+
+if TYPE_CHECKING:  # They import JAX, which a problem of callbacks does without.
+    from nlpfilter.compiled import Solver
+    from nlpfilter.model.problem import Problem
 
 _PROBLEM_KEYWORDS = ("constraints", "lower", "upper", "bounds", "name", "sparsity", "maximize")
 
@@ -46,13 +48,15 @@ def solve(
     if isinstance(x0, Result):
         raise TypeError("x0 is a Result; pass result.x, or pass the result as warm_start")
     if callable(problem):
+        from nlpfilter.model.problem import Problem
+
         if x0 is None and isinstance(warm_start, Result):
             x0 = warm_start.x
         problem, x0, params = Problem(problem, x0, params=params, **keywords), None, None
     elif keywords:
         raise TypeError(f"{next(iter(keywords))} belongs to the Problem; give it when building one")
     # A solve with actual numbers is a constant, even to a caller that JAX is tracing.
-    with jax.core.eval_context():
+    with outside_tracing():
         return _solve(problem, x0, params, warm_start, journalist, options)
 
 
@@ -90,8 +94,10 @@ def _solve(
     return result
 
 
-def compile(problem: Problem, **options: Any) -> Solver:
+def compile(problem: "Problem", **options: Any) -> "Solver":
     """Compile a whole solve once, for fast re-solves and for use in `jit`, `vmap` and `grad`."""
+    from nlpfilter.compiled import Solver
+
     if callable(problem):
         raise TypeError("compile takes a Problem; build one with Problem(objective, x0, ...)")
     origin = _origin_of(problem, options)

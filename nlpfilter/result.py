@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.engine.eager import EAGER
+from nlpfilter.jaxpr.lazy import jax, tree_leaves, when_loaded
 from nlpfilter.journal import tape
 from nlpfilter.journal.history import Header, History
 from nlpfilter.journal.record import Record
@@ -175,7 +175,7 @@ class Result:
         )
 
     def _data(self) -> tuple[np.ndarray, ...]:
-        return tuple(map(np.asarray, jax.tree.leaves(self.params)))
+        return tuple(map(np.asarray, tree_leaves(self.params)))
 
     def _member(self, index: int) -> "Result":
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
@@ -232,7 +232,7 @@ def _unflatten(origin: Origin, leaves: Any) -> Result:
 
 
 _STATUSES = {int(status): status for status in Status}
-jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
+when_loaded(lambda: jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten))
 
 
 def make_result(

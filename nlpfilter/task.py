@@ -3,17 +3,16 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from nlpfilter.engine import Array, Engine
 from nlpfilter.engine.eager import EAGER
+from nlpfilter.jaxpr.lazy import is_tracer, outside_tracing, tree_leaves
 from nlpfilter.model.limited_memory import tuned_for_estimate, with_limited_memory
 from nlpfilter.model.limits import check_limits
 from nlpfilter.model.source import Source
 from nlpfilter.model.standard import Guess, Model
-from nlpfilter.model.tracing import check_start
-from nlpfilter.model.trees import Shape, flat, is_plain_sequence, is_traced
+from nlpfilter.model.trees import Shape, check_start, flat, is_plain_sequence, is_traced
 from nlpfilter.options import Options, make_options
 from nlpfilter.result import Result
 
@@ -66,7 +65,7 @@ def _read_params(source: Source, params: Any) -> tuple[Array, ...]:
         raise TypeError("params is given, but the problem has none; build the Problem with params=")
     data = source.parameters.leaves(params, "params")
     if source.traits.limits_move and not is_traced(data):
-        with jax.core.eval_context():
+        with outside_tracing():
             check_limits(source.limits(EAGER, data), source.variables, source.rows)
     return data
 
@@ -85,7 +84,7 @@ def _warm_guess(source: Source, warm_start: Any) -> Guess:
         ("bound_multipliers", source.variables),
     ):
         leaves = [
-            leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf, dtype=float)
+            leaf if is_tracer(leaf) else np.asarray(leaf, dtype=float)
             for leaf in _leaves_like(shape, getattr(warm_start, name))
         ]
         if (shapes := tuple(leaf.shape for leaf in leaves)) != shape.shapes:
@@ -95,7 +94,7 @@ def _warm_guess(source: Source, warm_start: Any) -> Guess:
             )
         parts.append(flat(leaves))
     mu, weight = (
-        value if isinstance(value, jax.core.Tracer) else np.float64(value)
+        value if is_tracer(value) else np.float64(value)
         for value in (warm_start.mu, warm_start._objective_weight)
     )
     return Guess(parts[0], parts[1], parts[2], mu, weight, np.True_)
@@ -106,6 +105,6 @@ def _leaves_like(shape: Shape, tree: Any) -> list[Any]:
     try:
         leaves = shape.structure.flatten_up_to(tree)
     except (ValueError, TypeError):
-        return jax.tree.leaves(tree)
+        return tree_leaves(tree)
     plain = all(hasattr(leaf, "shape") or is_plain_sequence(leaf) for leaf in leaves)
-    return leaves if plain else jax.tree.leaves(tree)
+    return leaves if plain else tree_leaves(tree)

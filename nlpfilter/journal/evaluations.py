@@ -4,9 +4,9 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from nlpfilter.jaxpr.lazy import jax
 from nlpfilter.journal.history import Header
 from nlpfilter.journal.record import Record
 

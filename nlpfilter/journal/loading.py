@@ -9,9 +9,9 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
+from nlpfilter.jaxpr.lazy import jax
 from nlpfilter.journal.folder import FILTER_COLUMNS, FORMAT, LIMIT_COLUMNS, MANIFEST, VERSION
 from nlpfilter.journal.history import COUNTS, ENUMS, SCALARS, VECTORS, Header, History
 from nlpfilter.journal.record import Record

@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from nlpfilter.engine import Array, Scalar
+from nlpfilter.jaxpr.lazy import jax, jnp, lax
 from nlpfilter.journal.history import SCALARS, Header, History, vector_capacity
 from nlpfilter.journal.record import Record
 from nlpfilter.options import Options

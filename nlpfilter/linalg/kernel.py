@@ -10,14 +10,10 @@ from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.custom_batching import sequential_vmap
 
 from nlpfilter.engine import Array, Scalar, T
-from nlpfilter.jaxpr.compiler import as_one_kernel
+from nlpfilter.jaxpr.lazy import deferred, jax, jnp, lax
 from nlpfilter.native import OnHost
 
 INDEX = np.uint32
@@ -32,6 +28,12 @@ def kernel(function: F) -> F:
     It may index arrays of any size, but compute only on small ones: XLA hands large operations to
     libraries and threads, and refuses to compile those, or a scatter or a callback, in a kernel.
     """
+    return cast(F, deferred(_as_kernel)(function))
+
+
+def _as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    from nlpfilter.jaxpr.compiler import as_one_kernel  # It imports JAX.
+
     inner = as_one_kernel(jax.jit(function))
 
     # XLA aborts the process if it finds an argument of a kernel unused. Handing them all on to an
@@ -45,7 +47,7 @@ def kernel(function: F) -> F:
         return inner(*jax.tree.unflatten(structure, leaves))
 
     # Batching would turn the indexing into scatters.
-    @sequential_vmap
+    @jax.custom_batching.sequential_vmap
     @wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
@@ -54,7 +56,7 @@ def kernel(function: F) -> F:
         leaves = lax.optimization_barrier([leaf if np.size(leaf) else None for leaf in leaves])
         return as_one_kernel(outer)(structure, empties, leaves)
 
-    return cast(F, call)
+    return call
 
 
 def call_host(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:

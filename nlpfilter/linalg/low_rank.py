@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
 
 from nlpfilter.engine import Array, Engine
+from nlpfilter.jaxpr.lazy import lax
 from nlpfilter.linalg.interface import Factorization, Kkt, Layout, LinearSolver
 from nlpfilter.linalg.refinement import MAX_SOLVES, System, is_solved, refine, row_scales
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from nlpfilter.derivatives.differences import REACHABLE_TOLERANCES, Differences
@@ -16,8 +15,7 @@ from nlpfilter.model.callback_output import Entries, real_copy, scalar, vector
 from nlpfilter.model.limits import broadcast_limit, check_limits, traits_of
 from nlpfilter.model.source import Fault
 from nlpfilter.model.standard import ExactCurvature, Functions, Limits, Model
-from nlpfilter.model.tracing import check_start
-from nlpfilter.model.trees import Shape, as_flag, real_array
+from nlpfilter.model.trees import Shape, as_flag, check_start, real_array
 from nlpfilter.options import Options
 
 
@@ -32,14 +30,14 @@ class CallbackSource:
         self.problem = problem
         self._maximize = as_flag(problem.maximize, "maximize")
         self.x0 = flat_start(problem.x0)
-        self.variables = Shape.of(self.x0, "x")
+        self.variables = Shape.vector(self.x0.size, "x")
         n = self.x0.size
         lower = broadcast_limit(problem.lower, (n,), -np.inf, "lower")
         upper = broadcast_limit(problem.upper, (n,), np.inf, "upper")
         no_rows = np.zeros(0)
         check_limits(Limits(lower, upper, no_rows, no_rows), self.variables, self.variables)
         m = _count_rows(problem, inside(self.x0, lower, upper))
-        self.rows = Shape(jax.tree.structure((0,)), [np.empty(m)], ["constraints"])
+        self.rows = Shape.vector(m, "constraints", in_tuple=True)
         self.flat_limits = Limits(
             lower,
             upper,
@@ -254,7 +252,7 @@ def flat_start(x0: Any) -> np.ndarray:
         raise ValueError(f"x0 must be a flat vector, but has shape {start.shape}")
     if not start.size:
         raise ValueError("x0 is empty; a problem needs at least one variable")
-    check_start(start, Shape.of(start, "x"))
+    check_start(start, Shape.vector(start.size, "x"))
     start.flags.writeable = False
     return start
 

@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+
+from nlpfilter.jaxpr.lazy import jnp
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array
+from nlpfilter.jaxpr.lazy import jax, jnp
 from nlpfilter.model.constraints import is_scipy
 from nlpfilter.model.standard import Limits, Traits
 from nlpfilter.model.trees import Shape, is_plain_sequence, join, real_array

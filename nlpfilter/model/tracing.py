@@ -20,7 +20,7 @@ from nlpfilter.model.limits import (
     traits_of,
 )
 from nlpfilter.model.standard import Limits, Traits
-from nlpfilter.model.trees import Shape, join, snapshot
+from nlpfilter.model.trees import Shape, check_start, join, snapshot
 
 _MOST_RETRACES = 8
 _NEEDS_NUMBERS = (
@@ -91,11 +91,6 @@ def _with_fewest_integers(trace_with: Callable[[Any], Trace], params: Any) -> Tr
         with suppress(TypeError, IndexError):
             trace, leaves = trace_with(structure.unflatten(trial)), trial
     return trace
-
-
-def check_start(start: np.ndarray, variables: Shape) -> None:
-    if not (finite := np.isfinite(start)).all():
-        raise ValueError(f"x0 is infinite at {variables.name(int(finite.argmin()))}; give a number")
 
 
 def _trace_functions(

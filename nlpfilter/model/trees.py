@@ -3,15 +3,12 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 
 from nlpfilter.engine import Array
-from nlpfilter.jaxpr.program import is_key
+from nlpfilter.jaxpr.lazy import is_loaded, is_tracer, jax, jnp, tree_leaves
 
 
 def is_plain_sequence(value: Any) -> bool:
@@ -24,7 +21,7 @@ def is_plain_sequence(value: Any) -> bool:
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return is_loaded() and any(map(is_tracer, tree_leaves(tree)))
 
 
 def real_array(value: Any, argument: str, dtype: Any = np.float64) -> Array:
@@ -68,6 +65,7 @@ def _brief(value: Any) -> str:
 
 def snapshot(tree: Any, argument: str, keep_integers: bool = False) -> Any:
     """A read-only copy of a user's pytree, with plain sequences as vectors."""
+    from nlpfilter.jaxpr.program import is_key  # It imports JAX.
 
     def copy(path: Any, leaf: Any) -> np.ndarray:
         name = argument + jax.tree_util.keystr(path)
@@ -91,10 +89,24 @@ def snapshot(tree: Any, argument: str, keep_integers: bool = False) -> Any:
     return jax.tree_util.tree_map_with_path(copy, tree, is_leaf=is_plain_sequence)
 
 
+class _OneLeaf(NamedTuple):
+    """JAX's structure of an array, or of a tuple that holds one, without JAX."""
+
+    in_tuple: bool
+
+    def flatten_up_to(self, tree: Any) -> list[Any]:
+        if self.in_tuple and (type(tree) is not tuple or len(tree) != 1):
+            raise ValueError("expected a tuple of one array")
+        return list(tree) if self.in_tuple else [tree]
+
+    def unflatten(self, leaves: Sequence[Any]) -> Any:
+        return tuple(leaves) if self.in_tuple else leaves[0]
+
+
 class Shape:
     """A pytree's structure, its leaves' shapes and names, and their places in a flat vector."""
 
-    def __init__(self, structure: PyTreeDef, leaves: Sequence[Any], labels: Sequence[str]) -> None:
+    def __init__(self, structure: Any, leaves: Sequence[Any], labels: Sequence[str]) -> None:
         self.structure = structure
         self.shapes = tuple(tuple(leaf.shape) for leaf in leaves)
         self.dtypes = tuple(leaf.dtype for leaf in leaves)
@@ -108,6 +120,10 @@ class Shape:
         """Leaves are named by their keys; those without a name of their own start with `root`."""
         entries, structure = jax.tree_util.tree_flatten_with_path(tree)
         return cls(structure, [leaf for _, leaf in entries], [_label(p, root) for p, _ in entries])
+
+    @classmethod
+    def vector(cls, size: int, label: str, in_tuple: bool = False) -> "Shape":
+        return cls(_OneLeaf(in_tuple), [np.empty(size)], [label])
 
     def leaves(self, tree: Any, argument: str) -> tuple[Array, ...]:
         """The leaves of a user's tree, which must have this shape."""
@@ -153,6 +169,11 @@ class Shape:
         raise IndexError(index)
 
 
+def check_start(start: np.ndarray, variables: Shape) -> None:
+    if not (finite := np.isfinite(start)).all():
+        raise ValueError(f"x0 is infinite at {variables.name(int(finite.argmin()))}; give a number")
+
+
 def join(leaves: Sequence[Array]) -> Array:
     """One flat vector, traced only if a leaf is."""
     if len(leaves) == 1:
@@ -163,7 +184,7 @@ def join(leaves: Sequence[Array]) -> Array:
 
 def flat(tree: Any) -> Array:
     """All the numbers of a pytree, as one vector."""
-    return join([leaf if is_traced(leaf) else np.asarray(leaf) for leaf in jax.tree.leaves(tree)])
+    return join([leaf if is_traced(leaf) else np.asarray(leaf) for leaf in tree_leaves(tree)])
 
 
 def _label(path: Any, root: str) -> str:

@@ -5,9 +5,9 @@ import textwrap
 from collections import Counter
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from nlpfilter.jaxpr.lazy import is_loaded, jax, tree_leaves
 from nlpfilter.model.source import source_of
 from nlpfilter.model.trees import Shape, flat, is_traced
 from nlpfilter.status import Status
@@ -130,8 +130,8 @@ def _contents(result: Any) -> tuple[str, list[tuple[str, str]], list[_Group]]:
 
 def _holds_numbers(result: Any) -> bool:
     """False after `jax.tree.map` or `eval_shape` has put other things in the leaves."""
-    kinds = np.ndarray | np.generic | jax.Array | int | float
-    if not all(isinstance(leaf, kinds) for leaf in (result.fun, *jax.tree.leaves(result.x))):
+    kinds = np.ndarray, np.generic, int, float, *([jax.Array] if is_loaded() else [])
+    if not all(isinstance(leaf, kinds) for leaf in (result.fun, *tree_leaves(result.x))):
         return False
     size = source_of(result.problem).variables.size * np.size(result.fun)
     return flat(result.x).size == size and bool(np.isin(result.status, list(Status)).all())

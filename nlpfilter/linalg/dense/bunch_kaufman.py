@@ -6,10 +6,8 @@ frees. So a step is one update of the whole array, and a solve is two products.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-
 from nlpfilter.engine import Array, Scalar
+from nlpfilter.jaxpr.lazy import jnp, lax
 from nlpfilter.linalg.kernel import at
 
 _ALPHA = (1 + 17**0.5) / 8

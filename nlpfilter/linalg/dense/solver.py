@@ -2,13 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.engine.eager import EAGER
-from nlpfilter.engine.traced import TRACED
+from nlpfilter.jaxpr.lazy import jax, jnp
 from nlpfilter.linalg.dense import bunch_kaufman, constant_block, lapack
 from nlpfilter.linalg.dense.constant_block import ConstantBlock, SplitFactors
 from nlpfilter.linalg.interface import Factorization, Kkt, Path
@@ -149,6 +147,8 @@ def _solve_eager(factor: _Factor, rhs: Array) -> Array:
 
 @kernel
 def _factor_traced(matrix: Kkt, rhs: Array) -> Factorization:
+    from nlpfilter.engine.traced import TRACED
+
     m, n = matrix.jacobian.shape
     whole = jnp.block([[matrix.hessian, matrix.jacobian.T], [matrix.jacobian, jnp.zeros((m, m))]])
     diagonal = jnp.concatenate([matrix.diagonal, -matrix.row_diagonal])
@@ -158,6 +158,8 @@ def _factor_traced(matrix: Kkt, rhs: Array) -> Factorization:
 
 @kernel
 def _solve_traced(factor: _Factor, rhs: Array) -> Array:
+    from nlpfilter.engine.traced import TRACED
+
     return refine(TRACED, _system(TRACED, factor), rhs).solution
 
 

@@ -10,17 +10,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.engine.eager import EAGER
+from nlpfilter.jaxpr.lazy import jax
 from nlpfilter.linalg.interface import Factorization, Path
 from nlpfilter.linalg.kernel import call_host
 from nlpfilter.linalg.sparse.assembly import Assembled, Assembly
 from nlpfilter.linalg.sparse.pivoting import PivotedFactor, Pivoting
-
-_COUNT = jax.ShapeDtypeStruct((), np.int32)
 
 
 class HostFactor(NamedTuple):
@@ -52,7 +50,8 @@ class HostPivoting:
         self._lock = threading.Lock()
 
     def factor(self, values: Array, rhs: Array) -> Factorization:
-        results = _COUNT, _COUNT, jax.ShapeDtypeStruct((), np.bool_), self._vector
+        count = jax.ShapeDtypeStruct((), np.int32)
+        results = count, count, jax.ShapeDtypeStruct((), np.bool_), self._vector
         effort, negative, singular, solution = call_host(self.factor_on_host, results, values, rhs)
         factor = HostFactor(values, effort)
         path = np.int64(Path.PIVOTING)

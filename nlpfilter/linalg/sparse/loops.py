@@ -3,16 +3,13 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from nlpfilter.engine import Array, Scalar
+from nlpfilter.jaxpr.lazy import deferred, jax, jnp, lax
 from nlpfilter.linalg.kernel import INDEX, at, kernel, loop, put
 from nlpfilter.linalg.sparse.products import IN_BOUNDS, take
 from nlpfilter.linalg.sparse.schedule import Schedule
-from nlpfilter.native.routine import Compiled
 
 TILE = 4
 """A tile's row fills one vector register. Larger tiles measured slower."""
@@ -42,6 +39,8 @@ class CompiledElimination:
     """The same loops, called from the eager engine."""
 
     def __init__(self, schedule: Schedule) -> None:
+        from nlpfilter.native.routine import Compiled  # It imports JAX.
+
         self._factor = Compiled(partial(factor, schedule), {})
         self._solve = Compiled(partial(solve, schedule), {})
 
@@ -53,7 +52,7 @@ class CompiledElimination:
         return np.asarray(self._solve(factors, rhs))
 
 
-@jax.jit
+@deferred(lambda function: jax.jit(function))
 def factor(schedule: Schedule, values: Array, diagonal: Array) -> tuple[Factors, Scalar]:
     tiles = take(values, schedule.sources.ravel())
     # Places that hold no unknown get a pivot of 1.
@@ -69,7 +68,7 @@ def factor(schedule: Schedule, values: Array, diagonal: Array) -> tuple[Factors,
     return factors, jnp.sum(factors.pivots < 0, dtype=np.float64).astype(np.int64)
 
 
-@jax.jit
+@deferred(lambda function: jax.jit(function))
 def solve(schedule: Schedule, factors: Factors, rhs: Array) -> Array:
     vector = _seated(schedule, rhs, 0.0)
     vector = _forward(vector, factors.tiles, schedule.substitutions)

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 # The kernels behind SciPy's `@`. Building a matrix around them costs more than a small product.
 from scipy.sparse._sparsetools import csc_matvec, csr_matvec
 
 from nlpfilter.engine import Array
+from nlpfilter.jaxpr.lazy import jnp
 from nlpfilter.linalg.interface import Pattern
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

@@ -1,9 +1,9 @@
 """Products with a sparse symmetric K, given by both its triangles, and with |K|."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array
+from nlpfilter.jaxpr.lazy import jnp
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.linalg.sparse.products import IN_BOUNDS, EagerProducts, row_starts, take
 
