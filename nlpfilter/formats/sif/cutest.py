@@ -49,10 +49,15 @@ def classification(name: str) -> str:
 
 def size(name: str, /, **sif_params: float) -> tuple[int, int]:
     """Count the problem's variables and constraint rows without compiling it."""
+    return extent(name, **sif_params)[:2]
+
+
+def extent(name: str, /, **sif_params: float) -> tuple[int, int, int]:
+    """Count the variables, the rows and the bytes of the decoded data."""
     file = _sif_file(name)
-    summary = _decode(file, _parameters(file, sif_params))
+    summary, data_bytes = _decode(file, _parameters(file, sif_params))
     count = lambda noun: sum(map(int, re.findall(rf"There (?:is|are) +(\d+) .*{noun}", summary)))
-    return count("variable"), count("constraint")
+    return count("variable"), count("constraint"), data_bytes
 
 
 def load(name: str, /, **sif_params: float) -> CallbackProblem:
@@ -154,16 +159,17 @@ def _parameters(file: Path, given: Mapping[str, float]) -> dict[str, float]:
     return checked_parameters(file.stem, given, declared)
 
 
-def _decode(file: Path, parameters: Mapping[str, float]) -> str:
-    """Run the SIF decoder in a scratch folder, and return the summary that it prints."""
+def _decode(file: Path, parameters: Mapping[str, float]) -> tuple[str, int]:
+    """Run the SIF decoder in a scratch folder. Return its summary and the size of its data."""
     settings = ",".join(f"{key}={value}" for key, value in parameters.items())
     options = ["-param", settings, "-force"] if parameters else []
     with tempfile.TemporaryDirectory() as scratch:
         command = [_pycutest().get_sifdecoder_path(), *options, str(file.resolve())]
         decoder = subprocess.run(command, cwd=scratch, capture_output=True, text=True)
-    if decoder.returncode != 0:
-        raise RuntimeError(f"could not decode {file.stem}: {_last_line(decoder)}")
-    return decoder.stdout
+        data = Path(scratch, "OUTSDIF.d")
+        if decoder.returncode != 0 or not data.exists():
+            raise RuntimeError(f"could not decode {file.stem}: {_last_line(decoder)}")
+        return decoder.stdout, data.stat().st_size
 
 
 def _cache_entry(file: Path, parameters: Mapping[str, float]) -> str:
