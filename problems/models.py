@@ -9,9 +9,11 @@ from . import (  # noqa: F401
     lasso,
     localization,
     masses,
+    nnls,
     pde,
     portfolio,
     rocket_car,
+    scattered_qp,
     svm,
     van_der_pol,
 )
