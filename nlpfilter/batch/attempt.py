@@ -1,10 +1,11 @@
 """One solve of a batch, from a name to a checked row. This is what a worker runs."""
 
 import math
+import statistics
 import time
 import traceback
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from enum import Enum
 from pathlib import Path
@@ -15,10 +16,13 @@ import numpy as np
 from nlpfilter.batch.rows import Row
 from nlpfilter.batch.selection import short_name
 from nlpfilter.batch.settings import Settings
-from nlpfilter.batch.solvers import prepare
+from nlpfilter.batch.solvers import Outcome, Solve, prepare
 from nlpfilter.batch.verify import verify
 from nlpfilter.interfaces import catalog
 from nlpfilter.model.source import source_of
+
+_REPEAT_SECONDS = 0.5
+"""Once repeated solves have taken this long, more of them would hardly steady the median."""
 
 
 class Task(NamedTuple):
@@ -36,6 +40,11 @@ class Stage(Enum):
     DONE = "done"
 
 
+class _Times(NamedTuple):
+    wall: float
+    cpu: float
+
+
 def attempt(task: Task) -> Iterator[tuple[Stage, Row]]:
     """Announce each stage with what is known so far, so that a kill loses none of it."""
     row = Row(task.problem, task.solver, "ERROR")
@@ -47,13 +56,18 @@ def attempt(task: Task) -> Iterator[tuple[Stage, Row]]:
         source = source_of(problem)
         row = replace(row, n=source.variables.size, m=source.rows.size)
         solve = prepare(task.solver, problem, _start(source.x0, task), task.settings)
-        row = replace(row, setup_time=time.perf_counter() - began)
+        set_up = time.perf_counter() - began
+        row = replace(row, setup_time=set_up)
 
         yield Stage.SOLVE, row
-        began, cpu_began = time.perf_counter(), time.process_time()
-        read = solve()
-        cpu_time = time.process_time() - cpu_began
-        row = replace(row, time=time.perf_counter() - began, cpu_time=cpu_time)
+        read, first = _timed(solve)
+        later: list[_Times] = []
+        while len(later) < task.settings.repeats and sum(t.wall for t in later) < _REPEAT_SECONDS:
+            yield Stage.SOLVE, row  # Each solve has the whole time limit.
+            read, times = _timed(solve)
+            later.append(times)
+        wall, cpu = map(statistics.median, zip(*(later or [first]), strict=True))
+        row = replace(row, time=wall, cpu_time=cpu, setup_time=set_up + first.wall * bool(later))
 
         yield Stage.CHECK, row
         outcome = read()
@@ -77,6 +91,12 @@ def attempt(task: Task) -> Iterator[tuple[Stage, Row]]:
         where = f"{Path(origin.filename).name}, line {origin.lineno}"
         row = replace(row, status=status, message=f"{type(error).__name__}: {error} ({where})")
     yield Stage.DONE, row
+
+
+def _timed(solve: Solve) -> tuple[Callable[[], Outcome], _Times]:
+    began, cpu_began = time.perf_counter(), time.process_time()
+    read = solve()
+    return read, _Times(time.perf_counter() - began, time.process_time() - cpu_began)
 
 
 def _start(x0: np.ndarray, task: Task) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Where tasks run: on this machine, or on a Dask cluster. Both give rows as they finish."""
 
+import os
 import uuid
+from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
@@ -12,14 +14,25 @@ from nlpfilter.batch.worker import Pool
 _pools: dict[str, Pool] = {}
 
 
-def run_locally(tasks: Sequence[Task], jobs: int) -> Generator[Row, None, None]:
-    """Each thread only watches a worker process."""
-    pool, threads = Pool(), ThreadPoolExecutor(jobs)
+def run_locally(tasks: Sequence[Task], jobs: int, pin: bool) -> Generator[Row, None, None]:
+    """Each thread only watches a worker process. With `pin`, each job keeps to one core."""
+    cores: Sequence[int | None] = sorted(os.sched_getaffinity(0)) if pin else [None] * jobs
+    pools, threads = [Pool(core) for core in cores[:jobs]], ThreadPoolExecutor(jobs)
+    free = deque(pools)
+
+    def run(task: Task) -> Row:
+        pool = free.pop()
+        try:
+            return pool.run(task)
+        finally:
+            free.append(pool)
+
     try:
-        for future in as_completed([threads.submit(pool.run, task) for task in tasks]):
+        for future in as_completed([threads.submit(run, task) for task in tasks]):
             yield future.result()
     finally:
-        pool.close()
+        for pool in pools:
+            pool.close()
         threads.shutdown(cancel_futures=True)
 
 

@@ -23,7 +23,10 @@ class Row:
     """Seconds of wall clock in the solve."""
     cpu_time: float | None = None
     setup_time: float | None = None
-    """Seconds spent building the problem and, on the traced engine, compiling the solver."""
+    """Seconds spent building the problem and, on the traced engine, compiling the solver.
+
+    With repeats, also in the first solve.
+    """
     n: int | None = None
     m: int | None = None
     classification: str = ""

@@ -40,6 +40,8 @@ def bench(
     compiled: bool = False,
     perturb: float = 0.0,
     seed: int = 0,
+    repeats: int = 0,
+    pin: bool = False,
     progress: bool = False,
 ) -> list[Row]:
     """Solve each problem in a worker process, check the result, and return the rows in order.
@@ -49,7 +51,8 @@ def bench(
     to `out` as they finish, and those that it already holds are not run again. The limits are in
     seconds and GiB, for each solve. `perturb` moves each entry of the start by up to that share of
     max(1, its size). `scheduler` is the address of a Dask cluster to use in place of `jobs` local
-    processes.
+    processes. With `repeats`, the first solve counts as set-up, and the time is the median of up to
+    that many more. `pin` confines each job to a core of its own, on Linux.
     """
     settings = Settings(
         options=dict(options or {}),
@@ -59,8 +62,11 @@ def bench(
         compiled=compiled,
         perturb=perturb,
         seed=seed,
+        repeats=repeats,
     )
     jobs = _job_count(jobs, scheduler, memory_limit)
+    if pin and (scheduler or sys.platform != "linux" or jobs > len(os.sched_getaffinity(0))):
+        raise ValueError("pin needs local jobs on Linux, and no more of them than there are cores")
     tasks = _tasks(problems, against, settings)
     with contextlib.ExitStack() as stack:
         file = None
@@ -68,7 +74,7 @@ def bench(
             file = stack.enter_context(open_results(Path(out), settings.describe(), _versions()))
         rows = {(row.problem, row.solver): row for row in (file.rows if file else ())}
         left = [task for task in tasks if (task.problem, task.solver) not in rows]
-        finished = run_on_cluster(left, scheduler) if scheduler else run_locally(left, jobs)
+        finished = run_on_cluster(left, scheduler) if scheduler else run_locally(left, jobs, pin)
         stack.enter_context(contextlib.closing(finished))
         bar = stack.enter_context(_bar(len(tasks), len(tasks) - len(left), progress))
         for row in finished:

@@ -96,7 +96,7 @@ def _name_list(names: str | os.PathLike[str] | Iterable[str]) -> list[str]:
 def _named(members: Sequence[str], wanted: Iterable[str], where: str) -> list[str]:
     full_names: dict[str, list[str]] = {}
     for member in members:
-        full_names.setdefault(short_name(member), []).append(member)
+        full_names.setdefault(split_assignments(short_name(member))[0], []).append(member)
     chosen = []
     for each in wanted:
         pattern, parameters = split_assignments(short_name(each))

@@ -21,6 +21,7 @@ class Settings:
     compiled: bool = False
     perturb: float = 0.0
     seed: int = 0
+    repeats: int = 0
 
     def __post_init__(self) -> None:
         for name in ("time_limit", "setup_limit", "memory_limit"):
@@ -29,8 +30,10 @@ class Settings:
                 raise ValueError(f"{name} must be a positive number, not {value!r}")
         if not (isinstance(self.perturb, numbers.Real) and 0 <= self.perturb < math.inf):
             raise ValueError(f"perturb must be zero or a positive number, not {self.perturb!r}")
-        if not (isinstance(self.seed, numbers.Integral) and self.seed >= 0):
-            raise ValueError(f"seed must be a whole number from 0, not {self.seed!r}")
+        for name in ("seed", "repeats"):
+            value = getattr(self, name)
+            if not (isinstance(value, numbers.Integral) and value >= 0):
+                raise ValueError(f"{name} must be a whole number from 0, not {value!r}")
         check_options(self.options)
 
     @property
@@ -48,6 +51,7 @@ class Settings:
             "compiled": bool(self.compiled),
             "perturb": float(self.perturb),
             "seed": int(self.seed) if self.perturb else 0,
+            **({"repeats": int(self.repeats)} if self.repeats else {}),
         }
         return {name: _plain(value) for name, value in described.items()}
 

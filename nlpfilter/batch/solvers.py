@@ -1,10 +1,12 @@
 """The solvers of a batch: nlpfilter on either engine, and its peers, behind one signature."""
 
+import functools
 import importlib
 import importlib.util
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -73,7 +75,7 @@ def check_solver(solver: str) -> None:
     if importlib.util.find_spec(_PEER_MODULES[name]) is None:
         raise ImportError(f"{name} is not installed: install nlpfilter with its `peers` extra")
     # POUNCE reads its options only when it solves.
-    bowl = CallbackProblem(lambda x: x @ x, [1.0], gradient=lambda x: 2 * x)
+    bowl = replace(_bowl(), hessian=None)
     try:
         _peer(name, bowl, np.ones(1), options)()
     except RuntimeError as error:
@@ -92,6 +94,7 @@ def prepare(
     start = source_of(problem).variables.unflatten(x0)
     if not settings.compiled:
         options |= limit
+        _load_libraries()
         return lambda: _reader(api.solve(problem, start, **options))
     if not isinstance(problem, Problem):
         raise ValueError("only JAX problems can be compiled, and this one has callbacks")
@@ -99,6 +102,19 @@ def prepare(
     solve = lambda: _reader(jax.block_until_ready(compiled(start)))
     solve()  # The first call compiles.
     return solve
+
+
+@functools.cache
+def _load_libraries() -> None:
+    """What a process loads on first use is no part of any one problem's time."""
+    for linear_solver in ("dense", "sparse", "pivoting"):
+        api.solve(_bowl(), linear_solver=linear_solver)
+
+
+def _bowl() -> CallbackProblem:
+    return CallbackProblem(
+        lambda x: x @ x, [1.0], gradient=lambda x: 2 * x, hessian=lambda x, y, w: [[2 * w]]
+    )
 
 
 def _parse(solver: str) -> tuple[str, dict[str, Any]]:
@@ -149,6 +165,7 @@ def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[
             raise ValueError(f"{name} does not take the option {key}={value!r}{hint}") from None
 
     def solve() -> Callable[[], Outcome]:
+        counts.clear()
         x, info = peer.solve(x0)
         message = info["status_msg"]
         return lambda: Outcome(

@@ -26,21 +26,28 @@ from nlpfilter.batch.rows import Row
 
 _POLL_SECONDS = 0.05
 _GIB = 2**30
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "RAYON_NUM_THREADS",
+)
 
 
 class Worker:
     """The parent's handle on one worker process."""
 
-    def __init__(self) -> None:
+    def __init__(self, core: int | None = None) -> None:
+        # Before any import, since libraries count the cores when they load.
+        pinning = "" if core is None else f"import os; os.sched_setaffinity(0, [{core}]); "
         environment = {
-            **dict.fromkeys(_THREAD_VARIABLES, "1"),
+            **dict.fromkeys(THREAD_VARIABLES, "1"),
             **os.environ,
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
         }
         self._output = tempfile.TemporaryFile()  # noqa: SIM115
         self._process = psutil.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            [sys.executable, "-P", "-c", f"{pinning}from {__name__} import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._output,
@@ -114,7 +121,8 @@ class Worker:
 class Pool:
     """Workers for any number of threads. Each is reused, since importing JAX takes a second."""
 
-    def __init__(self) -> None:
+    def __init__(self, core: int | None = None) -> None:
+        self._core = core
         self._lock = threading.Lock()
         self._idle: list[Worker] = []
         self._busy: set[Worker] = set()
@@ -126,7 +134,7 @@ class Pool:
                 raise RuntimeError("the batch has ended")
             while self._idle and not self._idle[-1].alive:
                 self._idle.pop().close()
-            worker = self._idle.pop() if self._idle else Worker()
+            worker = self._idle.pop() if self._idle else Worker(self._core)
             self._busy.add(worker)
         row = worker.run(task)
         # What earlier problems left behind must not bring a later one near the limit.

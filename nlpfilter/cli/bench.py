@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", type=Path, metavar="FILE", help="append the rows there, and resume from it")
     add("-j", "--jobs", type=int, metavar="N", help="worker processes (default: one for each core)")
+    add("--pin", action="store_true", help="confine each job to a core of its own (Linux)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     for name, unit, meaning in (
         ("time_limit", "SECONDS", "for each solve"),
@@ -38,11 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         )
     add("--perturb", type=float, default=0.0, metavar="SIZE", help="relative noise on the start")
     add("--seed", type=int, default=0, help="of that noise (default: 0)")
+    add("--repeats", type=int, default=0, metavar="N", help="time N more solves, not the first")
     add("-q", "--quiet", action="store_true", help="leave out the progress bar and the table")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    shared = "out", "jobs", "scheduler", "compiled", "perturb", "seed"
+    shared = "out", "jobs", "scheduler", "compiled", "perturb", "seed", "repeats", "pin"
     limits = "time_limit", "setup_limit", "memory_limit"
     try:
         rows = bench(

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import nlpfilter.problems as problems
-from nlpfilter.formats.sif import match_name
+from nlpfilter.formats.sif import LISTED_SETS, listed_set, match_name
 from nlpfilter.interfaces.assignments import split_assignments
 from nlpfilter.interfaces.qp import read_folder
 from nlpfilter.model.callbacks import CallbackProblem
@@ -73,12 +73,14 @@ def size(name: str) -> tuple[int, int]:
 
 def collections() -> list[str]:
     """List the sets of problems."""
-    return [*problems.collections(), *_EXTERNAL]
+    return [*problems.collections(), *_EXTERNAL, *LISTED_SETS]
 
 
 def members(collection: str) -> list[str]:
     """List a set's problems by their full names."""
     origin = collection.lower()
+    if origin in LISTED_SETS:
+        return [f"cutest:{member}" for member in listed_set(origin)]
     if origin in _EXTERNAL:
         return [f"{origin}:{name}" for name in _interface(origin).names()]
     return problems.names(collection)

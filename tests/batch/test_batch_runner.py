@@ -240,3 +240,36 @@ def test_a_bad_call_fails_before_any_file_is_made(tmp_path, keywords, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         bench("hs", out=tmp_path / "rows", **keywords)
     assert not (tmp_path / "rows").exists()
+
+
+@pytest.mark.parametrize("solver", ["nlpfilter", "ipopt"])
+def test_repeats_report_one_solve(solver, monkeypatch):
+    if solver == "ipopt":
+        pytest.importorskip("cyipopt")
+    monkeypatch.setattr("nlpfilter.batch.attempt._REPEAT_SECONDS", np.inf)
+    once, repeated = (list(attempt(Task("HS71", solver, Settings(repeats=n)))) for n in (0, 3))
+    assert [stage.name for stage, _ in repeated].count("SOLVE") == 4
+    counts = lambda row: (row.verified, row.iterations, row.evaluations, row.objective)
+    assert counts(repeated[-1][1]) == counts(once[-1][1])
+    assert repeated[-1][1].verified
+
+
+def test_repeats_are_a_setting_of_the_file(tmp_path):
+    bench("HS35", out=tmp_path / "rows.jsonl", repeats=1)
+    with pytest.raises(ValueError, match="repeats is 1 there and unset here"):
+        bench("HS35", out=tmp_path / "rows.jsonl")
+    with pytest.raises(ValueError, match="repeats must be a whole number"):
+        bench("HS35", repeats=-1)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux pins")
+def test_a_pinned_job_sees_one_core(tmp_path):
+    (tmp_path / "cores.py").write_text(
+        "import os, nlpfilter as nf\n"
+        "problem = nf.CallbackProblem(lambda x: x @ x + len(os.sched_getaffinity(0)), [1.0])\n"
+    )
+    cores = os.sched_getaffinity(0)
+    (row,) = bench(str(tmp_path / "cores.py"), pin=True)
+    assert row.objective == pytest.approx(1) and os.sched_getaffinity(0) == cores
+    with pytest.raises(ValueError, match="no more of them than there are cores"):
+        bench("HS35", pin=True, jobs=len(cores) + 1)

@@ -125,3 +125,17 @@ def test_s2mpj_agrees_with_its_own_evaluation():
             values, matrix = theirs.cJx(x.reshape(-1, 1))
             assert_close(problem.constraints(x), np.ravel(values))
             assert_close(jacobian(problem, x), matrix.toarray())
+
+
+def test_listed_sets_need_no_cutest():
+    small, large = select("cutest-small"), select("cutest-large")
+    assert len(small) == 1093 and "cutest:HS71" in small
+    assert len(large) >= 80
+    assert select("cutest-large", names="bratu2d") == ["cutest:BRATU2D:P=72"]
+
+
+@pytest.mark.slow
+def test_members_of_the_large_set_have_their_sizes():
+    require("cutest")
+    chosen = select("cutest-large", names="BRATU2D,CATENARY")
+    assert select(chosen, n=(3000, None), max_size=50_000) == chosen

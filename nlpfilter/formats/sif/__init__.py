@@ -3,12 +3,21 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping
+from importlib import resources
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nlpfilter.model.limits import NO_LIMIT
+
+LISTED_SETS = ("cutest-small", "cutest-large")
+
+
+def listed_set(name: str) -> list[str]:
+    """The members of one of `LISTED_SETS`, each with its SIF parameters."""
+    lines = resources.files(__name__).joinpath(f"{name}.txt").read_text("ascii").splitlines()
+    return [member for line in lines for member in line.partition("#")[0].split()]
 
 
 def match_name(name: str, known: Iterable[str], collection: str) -> str:
