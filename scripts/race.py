@@ -7,31 +7,40 @@ so a race may be made in parts. The peers need the extra `peers`.
 import argparse
 import math
 import os
+import sys
+import threading
 import time
+from collections import deque
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import groupby
 from pathlib import Path
 
-from racing import figure, table
-from racing.cases import CASES, Case
+import pages
+from racing import table
+from racing.cases import CASES, GROUPS, Case
 from racing.entrants import ENTRANTS
-from racing.measure import measure_apart
-from racing.results import Failure, Measurement, Results, this_machine, typical
+from racing.measure import measure_apart, prepare_processes
+from racing.results import Failure, Measurement, Results, typical
 from timing import duration
 
 ROOT = Path(__file__).resolve().parents[1]
-GROUPS = {
+SIDES = {
     "ours": [name for name, entrant in ENTRANTS.items() if not entrant.peer],
     "peers": [name for name, entrant in ENTRANTS.items() if entrant.peer],
 }
 
 
 def parse_arguments(argv: Sequence[str] | None = None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__, epilog=f"cases: {', '.join(CASES)}")
+    names = f"groups: {', '.join(GROUPS)}; cases: {', '.join(CASES)}"
+    parser = argparse.ArgumentParser(description=__doc__, epilog=names)
     add = parser.add_argument
-    models = dict.fromkeys([*(case.model for case in CASES.values()), *CASES])
-    add("--models", nargs="+", choices=models, metavar="NAME", help="models, or single cases")
-    add("--solvers", nargs="+", choices=[*ENTRANTS, *GROUPS], default=list(ENTRANTS))
+    models = dict.fromkeys([*GROUPS, *(case.model for case in CASES.values()), *CASES])
+    add(
+        "--models", nargs="+", choices=models, metavar="NAME", help="groups, models or single cases"
+    )
+    add("--solvers", nargs="+", choices=[*ENTRANTS, *SIDES], default=list(ENTRANTS))
+    add("--jobs", type=int, default=1, help="cases at once, each with its share of the cores")
     add("--repeats", type=int, default=1, help="the fewest timed solves, however slow")
     add("--rounds", type=int, default=1, help="how often the solvers take turns on each case")
     add("--time-limit", type=float, default=240, help="seconds for nlpfilter on one case")
@@ -48,7 +57,7 @@ def parse_arguments(argv: Sequence[str] | None = None) -> argparse.Namespace:
 
 def schedule(arguments: argparse.Namespace, results: Results) -> list[tuple[str, str]]:
     """List the (case, solver) pairs to run, in order."""
-    solvers = {solver for name in arguments.solvers for solver in GROUPS.get(name, [name])}
+    solvers = {solver for name in arguments.solvers for solver in SIDES.get(name, [name])}
     pairs = [
         (case.name, solver)
         for case in CASES.values()
@@ -65,7 +74,12 @@ def is_selected(case: Case, solver: str, models: list[str] | None) -> bool:
         return False
     if models and case.name in models:
         return True
-    return (not models or case.model in models) and (case.only is None or solver in case.only)
+    return is_named(case, models) and (case.only is None or solver in case.only)
+
+
+def is_named(case: Case, models: list[str] | None) -> bool:
+    groups = [name for name, group in GROUPS.items() if case in group.cases]
+    return not models or not {case.name, case.model, *groups}.isdisjoint(models)
 
 
 def describe(run: Measurement | Failure) -> str:
@@ -73,27 +87,57 @@ def describe(run: Measurement | Failure) -> str:
         return run.reason
     return (
         f"{duration(run.seconds):>8}  set-up {duration(run.set_up_seconds):>8}"
-        f"  {run.iterations:4} x {duration(run.iteration_seconds):>8}  {run.peak_megabytes:5.0f} MB"
+        f"  {run.iterations:4} iterations  {run.peak_megabytes:5.0f} MB"
         f"  f = {run.objective:<14.9g}{'' if run.solved else run.status}"
     )
 
 
+def shares_of_cores(jobs: int) -> list[list[int]]:
+    cores = sorted(os.sched_getaffinity(0) if sys.platform == "linux" else range(os.cpu_count()))
+    if not 1 <= jobs <= len(cores):
+        raise SystemExit(f"--jobs must be from 1 to {len(cores)}, the number of cores")
+    each = len(cores) // jobs
+    return [cores[job * each : (job + 1) * each] for job in range(jobs)]
+
+
 def race(arguments: argparse.Namespace, results: Results) -> None:
-    machine, deadline = this_machine(), time.monotonic() + 60 * arguments.minutes
-    pairs = schedule(arguments, results)
-    for case, group in groupby(pairs, key=lambda pair: pair[0]):
-        if time.monotonic() > deadline:
-            print(f"Out of time before {case}; --resume makes the runs that are left.")
-            return
-        rounds: dict[str, list[Measurement | Failure]] = {solver: [] for _, solver in group}
-        for solver in [*rounds] * arguments.rounds:
+    shares, deadline = shares_of_cores(arguments.jobs), time.monotonic() + 60 * arguments.minutes
+    machine, saving = pages.this_machine(len(shares[0])), threading.Lock()
+    prepare_processes(threads=len(shares[0]))
+    pairs = groupby(schedule(arguments, results), key=lambda pair: pair[0])
+    waiting = deque((case, [solver for _, solver in group]) for case, group in pairs)
+
+    def take_turns(case: str, solvers: list[str], cores: list[int]) -> None:
+        rounds: dict[str, list[Measurement | Failure]] = {solver: [] for solver in solvers}
+        for solver in solvers * arguments.rounds:
             if any(isinstance(run, Failure) for run in rounds[solver]):
                 continue
             limit = arguments.peer_time_limit if ENTRANTS[solver].peer else arguments.time_limit
-            rounds[solver].append(measure_apart(case, solver, arguments.repeats, limit))
-            print(f"{case:<20}{solver:<9}{describe(rounds[solver][-1])}", flush=True)
-            results.record(case, solver, typical(rounds[solver]), machine)
-            results.save(arguments.results)
+            run = measure_apart(case, solver, arguments.repeats, limit, cores)
+            if interrupted.wait(0.1 if isinstance(run, Failure) else 0):
+                return  # Ctrl-C reached the solver too, so this is no result.
+            rounds[solver].append(run)
+            with saving:
+                print(f"{case:<20}{solver:<9}{describe(run)}", flush=True)
+                results.record(case, solver, typical(rounds[solver]), machine)
+                results.save(arguments.results)
+
+    def work(cores: list[int]) -> None:
+        while time.monotonic() < deadline and not interrupted.is_set():
+            with saving:
+                if not waiting:
+                    return
+                case, solvers = waiting.popleft()
+            take_turns(case, solvers, cores)
+
+    interrupted = threading.Event()
+    with ThreadPoolExecutor(arguments.jobs) as threads:  # They only wait for processes.
+        try:
+            list(threads.map(work, shares))
+        finally:
+            interrupted.set()
+    if waiting:
+        print(f"Out of time before {waiting[0][0]}; --resume makes the runs that are left.")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -107,11 +151,14 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     if not any(results.solved(case, solver) for case in CASES for solver in ENTRANTS):
         raise SystemExit(f"Nothing to report: {arguments.results} holds no solved run.")
+    from racing import figure  # Here, since each run's process imports this file again.
+
     link = Path(os.path.relpath(arguments.figure, arguments.table.parent)).as_posix()
     arguments.table.parent.mkdir(parents=True, exist_ok=True)
-    arguments.table.write_text(table.markdown(results, link))
+    arguments.table.write_text(table.page(results, link))
     figure.draw(results, arguments.figure)
-    print(f"Wrote {arguments.table} and {arguments.figure}")
+    shown = [case for case in results.cases() if is_named(CASES[case], arguments.models)]
+    print(f"\n{table.tables(results, shown)}\n\nWrote {arguments.table} and {arguments.figure}")
 
 
 if __name__ == "__main__":

@@ -5,8 +5,6 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
-
 Value = TypeVar("Value")
 
 
@@ -18,7 +16,8 @@ def timed(action: Callable[[], Value]) -> tuple[float, Value]:
 
 def finished(result: Any) -> Any:
     """Wait for a compiled solve. One executable gives every output, so one stands for all."""
-    jax.block_until_ready(result.fun)
+    if hasattr(result.fun, "block_until_ready"):
+        result.fun.block_until_ready()
     return result
 
 

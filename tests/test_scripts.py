@@ -4,12 +4,15 @@ import importlib
 import json
 import subprocess
 import sys
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from nlpfilter import problems
+from nlpfilter.batch import Row
 from nlpfilter.model.as_callbacks import as_callbacks
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
@@ -21,6 +24,8 @@ SMALL = {
     "bioreactor": {"scenarios": 3, "steps": 2},
     "portfolio": {"depth": 2, "assets": 3},
     "pde": {"grid": 4},
+    "pde in a cube": {"grid": 3, "dimensions": 3},
+    "scattered_qp": {"variables": 12},
     "lasso": {"samples": 6},
     "svm": {"samples": 6},
     "hougen_watson": {"samples": 6},
@@ -48,10 +53,11 @@ def needs(package):
 @pytest.mark.parametrize("model", SMALL)
 def test_peers_get_the_same_model(script, model):
     casadi = needs("casadi")
-    programs, case = script("racing.programs"), script("racing.cases").Case("", model, SMALL[model])
+    model, sizes = model.split()[0], SMALL[model]
+    programs, case = script("racing.programs"), script("racing.cases").Case("", model, sizes)
     nlp, arguments = programs.flat_program(case, programs.model_data(case))
     twin = casadi.Function("twin", [nlp["x"], nlp["p"]], [nlp["f"], nlp["g"]])
-    ours = as_callbacks(problems.load(model, **SMALL[model]))
+    ours = as_callbacks(problems.load(model, **sizes))
 
     x = np.random.default_rng(0).uniform(0.1, 0.9, ours.x0.size)
     objective, rows = twin(x, arguments["p"])
@@ -62,18 +68,28 @@ def test_peers_get_the_same_model(script, model):
         np.testing.assert_array_equal(arguments[theirs], getattr(ours, name))
 
 
-@pytest.mark.parametrize("peer", ["Ipopt", "Fatrop", "Pounce"])
-@pytest.mark.parametrize("model", ["masses", "van_der_pol", "rocket_car"])
-def test_peers_reach_the_stated_objective(script, model, peer):
+@pytest.mark.parametrize(
+    ("case", "peer"),
+    [
+        *product(
+            ["masses-6x10", "van_der_pol-100", "rocket_car-100"], ["Ipopt", "Fatrop", "Pounce"]
+        ),
+        ("nnls-2000x1500", "Cyipopt"),
+        ("scattered_qp-5000", "Cyipopt"),
+    ],
+)
+def test_peers_reach_the_stated_objective(script, case, peer):
     needs("casadi")
-    if peer == "Pounce":
-        needs("pounce")
-    case = script("racing.cases").contested_cases(model)[0]
+    case = script("racing.cases").CASES[case]
+    if peer in ("Pounce", "Cyipopt"):
+        needs(peer.lower())
+    if peer == "Cyipopt":  # At the model's default size.
+        case = replace(case, sizes={"nnls": {}, "scattered_qp": {"variables": 200}}[case.model])
     runner = getattr(script("racing.peer_runners"), peer)(case)
     runner.set_up()
     outcome = runner.outcome(runner.solve())
     assert outcome.solved
-    assert outcome.objective == pytest.approx(problems.info(model).best, rel=1e-6)
+    assert outcome.objective == pytest.approx(problems.info(case.model).best, rel=1e-6)
 
 
 def race_results(script, rows):
@@ -86,19 +102,21 @@ def race_results(script, rows):
     return results
 
 
-def line_with(lines, text):
-    (line,) = (line for line in lines if text in line)
-    return line.strip()
-
-
 def test_race_counts_a_time_only_at_the_same_objective(script):
-    cases = [case.name for case in script("racing.cases").contested_cases("masses", "van_der_pol")]
+    cases = [case.name for case in script("racing.cases").GROUPS["chains"].cases]
     rows = [(case, "ipopt", 40.0, 1.0) for case in cases]
     rows += [(case, "compile", 1.0, 1.0) for case in cases]
     rows += [(cases[0], "compile", 0.001, 2.0), (cases[1], "compile", 16.0, 1.0)]
-    page = script("racing.table").markdown(race_results(script, rows), "race.png")
-    assert "| chains | 20x of 4 |" in page
+    page = script("racing.table").page(race_results(script, rows), "race.png")
+    assert "| geometric mean |  | **20x**, of 4 |" in page
     assert "other objective: 2" in page
+
+
+def test_race_compares_with_the_faster_ipopt(script):
+    rows = [
+        ("pde-160", solver, t, 5.0) for solver, t in (("solve", 1), ("ipopt", 6), ("cyipopt", 3))
+    ]
+    assert race_results(script, rows).speedup("pde-160", "solve") == 3
 
 
 def test_race_takes_the_median_of_its_rounds_and_hides_no_failure(script):
@@ -126,30 +144,54 @@ def test_race_selects_its_runs(script):
     plan = lambda text: race.schedule(race.parse_arguments(text.split()), stored)
 
     huge = [pair for pair in plan("") if pair[0] in ("tree-12", "portfolio-8")]
-    assert huge == [("tree-12", "staged")]
+    assert huge == [("tree-12", "compile"), ("tree-12", "staged")]
     assert {solver for _, solver in plan("--solvers ours")} == {"solve", "compile", "staged"}
     assert plan("--models tree --solvers solve fatrop --resume") == [("tree-8", "solve")]
     assert plan("--models tree-12 --solvers ipopt") == [("tree-12", "ipopt")]
+    assert plan("--models fill --solvers ipopt")[-1] == ("scattered_qp-5000", "ipopt")
     assert plan("--report-only") == []
 
 
-def test_hock_schittkowski_report_names_what_goes_wrong(script):
-    run = script("hs_bench.measure").Run
-    solved = lambda objective, seconds: run("SOLVED", objective, 10, 1.0, seconds, (0,), True)
-    runs = {
-        "ipopt": {name: solved(1.0, 8.0) for name in "ABCD"},
-        "eager": {
-            "A": solved(1.0, 1.0),
-            "B": solved(1.0, 4.0),
-            "C": solved(2.0, 0.001),
-            "D": solved(1.0, 0.001)._replace(verified=False),
-        },
-    }
-    lines = list(script("hs_bench.summary").report(runs, limited_memory=False))
-    assert line_with(lines, "SOLVED but") == "SOLVED but not verified: D"
-    assert line_with(lines, "higher minimum").endswith(": C")
-    assert line_with(lines, "repeated solve()").endswith("(2 problems): 4")
-    assert line_with(lines, "compiled re-solve").endswith("no data")
+def test_a_set_is_timed_only_where_both_verify_the_same_minimum(script):
+    def row(problem, solver, time, objective=1.0, iterations=10, verified=True):
+        return Row(problem, solver, "SOLVED", verified, objective, iterations, time=time)
+
+    rows = [row(name, "ipopt", 0.09) for name in "ABCD"]
+    rows += [
+        row("A", "nlpfilter", 0.0001),
+        row("B", "nlpfilter", 0.394, iterations=11),
+        row("C", "nlpfilter", 1e-6, objective=2.0),
+        row("D", "nlpfilter", 1e-6, verified=False),
+    ]
+    text = script("sets").report(rows[::-1], [])
+    assert "| verified, of 4 | 3 | 4 |" in text
+    assert "| reported solved, but not verified | 1 | 0 |" in text
+    assert "minimum |  | 0 / 1 |" in text
+    # sqrt(10.1 * 404) - 10 = 53.9
+    assert "53.9 ms / 90 ms" in text and "**1.67x**" in text
+    assert "slower on |  | 1 of 2 |" in text and "no more iterations |  | 0 of 1 |" in text
+    assert "| B | 394 ms (11) | 90 ms (10) | 0.228x |" in text
+    assert "| `SOLVED` | **D** |" in text
+
+
+def test_each_table_has_its_place_in_the_manual(script, tmp_path):
+    pages, page = script("pages"), tmp_path / "results.md"
+    page.write_bytes(pages.RESULTS_PAGE.read_bytes())
+    names = [*script("sets").SETS, "first-answer"]
+    for name in names * 2:
+        pages.replace_section(name, rf"\1 table of {name}", page)
+    text = page.read_text("utf-8")
+    assert [text.count(rf"\1 table of {name}") for name in names] == [1] * 4
+    assert "## Solving again" in text
+    with pytest.raises(SystemExit, match="needs one section"):
+        pages.replace_section("other", "", page)
+
+
+def test_sizes_of_a_sif_file_rise_together(script):
+    listed = [("NX", 5), ("NX", 50), ("NX", 20), ("NY", 3), ("NY", 30), ("SEED", 1)]
+    text = "".join(f"*IE {key:<20}{value:<15}$-PARAMETER\n" for key, value in listed)
+    sizes = script("large_cutest").listed_sizes(text)
+    assert sizes == [{"NX": 5, "NY": 3}, {"NX": 20, "NY": 30}, {"NX": 50, "NY": 30}]
 
 
 @pytest.mark.slow
@@ -167,13 +209,21 @@ def test_race_runs_every_entrant(tmp_path):
 
 
 @pytest.mark.slow
-def test_hock_schittkowski_script_verifies_every_side():
+def test_a_set_runs_and_resumes(tmp_path):
     needs("cyipopt")
-    output = run("hock_schittkowski.py", "HS71")
-    assert "ipopt: 1 of 1 verified, in 8 iterations" in output
-    assert "eager: 1 of 1 verified" in output
-    assert "traced: 1 of 1 verified" in output
-    assert "no data" not in output
+    command = "sets.py", "hs", "--names", "HS71", "--jobs", "1", "--folder", tmp_path
+    output = run(*command)
+    assert "| verified, of 1 | 1 | 1 |" in output
+    assert "| `compile()` | 1 |" in output
+    assert run(*command) == output
+
+
+@pytest.mark.slow
+def test_first_answers_agree():
+    needs("casadi")
+    output = run("first_answer.py", "--case", "arx_mpc-5", "--rounds", "1")
+    assert output.count("cache |") == 4
+    assert "other objective" not in output
 
 
 @pytest.mark.slow

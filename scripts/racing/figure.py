@@ -17,7 +17,7 @@ def draw(results: Results, path: Path) -> None:
     cases = results.cases()
     figure = Figure(figsize=(10, 1.6 + 0.3 * len(cases)), layout="constrained")
     speed, set_up = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
-    for solver in results.solvers():
+    for solver in results.solvers(cases):
         entrant, index = ENTRANTS[solver], list(ENTRANTS).index(solver)
         style = {
             "linestyle": "none",
@@ -25,7 +25,7 @@ def draw(results: Results, path: Path) -> None:
             "color": COLOURS[index],
             "markerfacecolor": "none" if entrant.peer else COLOURS[index],
         }
-        if solver != "ipopt":
+        if not entrant.baseline:
             speedups = [results.speedup(case, solver) or float("nan") for case in cases]
             speed.plot(speedups, range(len(cases)), **style)
         runs = [results.solved(case, solver) for case in cases]
@@ -46,6 +46,6 @@ def draw(results: Results, path: Path) -> None:
         axes.grid(color="#e8e8e8")
         axes.set_axisbelow(True)
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=len(ENTRANTS), frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130)

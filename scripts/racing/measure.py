@@ -1,14 +1,13 @@
 """Measure one solver on one case, in a process of its own."""
 
-import json
+import multiprocessing
 import os
 import pkgutil
 import resource
 import statistics
-import subprocess
 import sys
-from dataclasses import asdict
-from pathlib import Path
+from collections.abc import Collection
+from multiprocessing.connection import Connection
 
 from timing import timed
 
@@ -18,26 +17,48 @@ from .results import Failure, Measurement
 
 SAMPLING_SECONDS = 0.3
 SLOW_SECONDS = 1.0
+# Not cyipopt: its Ipopt would be loaded in place of CasADi's, which has the same name.
+IMPORTED_ONCE = [
+    *(f"nlpfilter.{name}" for name in ("problems", "native.program", "stages.problem")),
+    *("nlpfilter.linalg.sparse.solver", "casadi"),
+]
 
 
-def measure_apart(case: str, solver: str, repeats: int, time_limit: float) -> Measurement | Failure:
-    """Start a fresh process, so that no cache, thread or memory peak carries over."""
-    command = [sys.executable, "-m", "racing.measure", case, solver, str(repeats)]
+def prepare_processes(threads: int) -> None:
+    """Runs are forked from a server that has imported the libraries, and run nothing."""
+    from nlpfilter.batch.worker import THREAD_VARIABLES
+
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    multiprocessing.set_forkserver_preload(IMPORTED_ONCE)
+
+
+def measure_apart(
+    case: str, solver: str, repeats: int, time_limit: float, cores: Collection[int]
+) -> Measurement | Failure:
+    """In a process of its own, so that no thread, memory peak or cache in memory carries over."""
+    context = multiprocessing.get_context("forkserver")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_serve, args=(sender, cores, case, solver, repeats))
+    process.start()
+    sender.close()
     try:
-        process = subprocess.run(
-            command,
-            cwd=Path(__file__).parents[1],
-            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-            capture_output=True,
-            text=True,
-            timeout=time_limit,
-        )
-    except subprocess.TimeoutExpired:
-        return Failure(f"over {time_limit:g} s")
-    if process.returncode != 0:
-        print(process.stderr[-2000:], file=sys.stderr)
-        return Failure(f"exit code {process.returncode}")
-    return Measurement(**json.loads(process.stdout.splitlines()[-1]))
+        return receiver.recv() if receiver.poll(time_limit) else Failure(f"over {time_limit:g} s")
+    except EOFError:
+        process.join()
+        return Failure(f"exit code {process.exitcode}")
+    finally:
+        process.kill()
+        process.join()
+        receiver.close()
+
+
+def _serve(
+    sender: Connection, cores: Collection[int], case: str, solver: str, repeats: int
+) -> None:
+    if sys.platform == "linux":
+        os.sched_setaffinity(0, cores)
+    sender.send(measure(case, solver, repeats))
 
 
 def measure(case: str, solver: str, repeats: int) -> Measurement:
@@ -72,7 +93,3 @@ def enough(samples: list[float]) -> bool:
 def peak_megabytes() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-
-
-if __name__ == "__main__":
-    print("\n" + json.dumps(asdict(measure(sys.argv[1], sys.argv[2], int(sys.argv[3])))))

@@ -13,7 +13,7 @@ from .cases import Case
 from .entrants import TOLERANCE, Outcome
 
 
-class Eager:
+class Solve:
     suffix = ""
 
     def __init__(self, case: Case) -> None:
@@ -34,7 +34,7 @@ class Eager:
         return Outcome(bool(result.success), status.name, float(result.fun), int(result.nit))
 
 
-class Compiled(Eager):
+class Compiled(Solve):
     def set_up(self) -> None:
         super().set_up()
         self.solver = nf.compile(self.problem, tol=TOLERANCE)

@@ -1,5 +1,6 @@
-"""The peers' entries in the race. All take their derivatives from CasADi's SX."""
+"""The peers' entries in the race. Their derivatives come from CasADi's SX, except for `nnls`."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -55,30 +56,55 @@ class Fatrop(Ipopt):
         }
 
 
-class Pounce:
-    def __init__(self, case: Case) -> None:
-        import pounce
+class Cyipopt:
+    module = "cyipopt"
 
-        self.problem_class = pounce.Problem
+    def __init__(self, case: Case) -> None:
+        self.problem_class = importlib.import_module(self.module).Problem
         self.case, self.data = case, model_data(case)
         self.variables = sum(part.size for part in self.data.start.values())
 
     def set_up(self) -> None:
-        program = flat_program(self.case, self.data)
-        self.start = program.arguments["x0"]
-        limits = [program.arguments[name] for name in ("lbx", "ubx", "lbg", "ubg")]
-        self.solver = self.problem_class(
-            self.variables, program.nlp["g"].numel(), Callbacks(program), *limits
-        )
-        self.solver.add_option("tol", TOLERANCE)
-        self.solver.add_option("print_level", 0)
+        if self.case.model == "nnls":
+            callbacks: Any = LeastSquares(**self.data.params)
+            self.start, lower, upper = (part["coefficients"] for part in self.data[:3])
+            limits = [lower, upper, np.zeros(0), np.zeros(0)]
+        else:
+            program = flat_program(self.case, self.data)
+            callbacks, self.start = Callbacks(program), program.arguments["x0"]
+            limits = [program.arguments[name] for name in ("lbx", "ubx", "lbg", "ubg")]
+        self.iterations = 0
+        if self.module == "cyipopt":  # It does not report them.
+            callbacks.intermediate = lambda _, count, *rest: setattr(self, "iterations", count)
+        self.solver = self.problem_class(self.variables, limits[2].size, callbacks, *limits)
+        for name, value in {"tol": TOLERANCE, "print_level": 0, "sb": "yes"}.items():
+            self.solver.add_option(name, value)
 
     def solve(self) -> Any:
         return self.solver.solve(self.start)
 
     def outcome(self, result: Any) -> Outcome:
         _, info = result
-        return Outcome(info["status"] == 0, info["status_msg"], info["obj_val"], info["iter_count"])
+        message = info["status_msg"]
+        status = message.decode() if isinstance(message, bytes) else message
+        iterations = info.get("iter_count", self.iterations)
+        return Outcome(info["status"] == 0, status, float(info["obj_val"]), iterations)
+
+
+class Pounce(Cyipopt):
+    module = "pounce"
+
+
+class LeastSquares:
+    """Callbacks for a dense |inputs x - outputs|^2. The Hessian is formed once, in set-up."""
+
+    def __init__(self, inputs: np.ndarray, outputs: np.ndarray) -> None:
+        triangle = np.tril_indices(inputs.shape[1])
+        curvature = 2 * (inputs.T @ inputs)[triangle]
+        self.objective = lambda x: np.square(inputs @ x - outputs).sum()
+        self.gradient = lambda x: 2 * ((inputs @ x - outputs) @ inputs)
+        self.hessian = lambda x, multipliers, weight: weight * curvature
+        self.hessianstructure = lambda: triangle
 
 
 class Callbacks:

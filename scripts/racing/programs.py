@@ -102,7 +102,9 @@ def _assemble(twin: Callable[[Symbols, Symbols, Sizes], Twin], data: Data, sizes
 
 
 def _symbols(arrays: Arrays) -> Symbols:
-    return {name: ca.SX.sym(name, *arrays[name].shape) for name in sorted(arrays)}
+    """CasADi has only matrices, so further axes join the second."""
+    matrix = lambda array: array.reshape(len(array), -1) if array.ndim > 2 else array
+    return {name: ca.SX.sym(name, *matrix(arrays[name]).shape) for name in sorted(arrays)}
 
 
 def _stacked(matrices: list[ca.SX]) -> ca.SX:

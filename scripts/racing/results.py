@@ -1,11 +1,8 @@
 """The race's results, and the JSON file that collects them over partial runs."""
 
 import json
-import os
-import platform
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from importlib import metadata
 from pathlib import Path
 from statistics import median
 
@@ -13,7 +10,6 @@ from .cases import CASES
 from .entrants import ENTRANTS, TOLERANCE
 
 FORMAT_VERSION = 1
-PACKAGES = ("nlpfilter", "jax", "llvmlite", "casadi", "pounce-solver")
 
 
 @dataclass(frozen=True)
@@ -35,10 +31,6 @@ class Measurement:
     @property
     def added_megabytes(self) -> float:
         return self.peak_megabytes - self.idle_megabytes
-
-    @property
-    def iteration_seconds(self) -> float:
-        return self.seconds / max(1, self.iterations)
 
 
 @dataclass(frozen=True)
@@ -88,16 +80,21 @@ class Results:
     def cases(self) -> list[str]:
         return [case for case in CASES if case in self.runs]
 
-    def solvers(self) -> list[str]:
-        return [name for name in ENTRANTS if any(name in runs for runs in self.runs.values())]
+    def solvers(self, cases: Sequence[str]) -> list[str]:
+        return [name for name in ENTRANTS if any(name in self.runs[case] for case in cases)]
 
     def solved(self, case: str, solver: str) -> Measurement | None:
         run = self.runs.get(case, {}).get(solver)
         return run if isinstance(run, Measurement) and run.solved else None
 
-    def speedup(self, case: str, solver: str, peer: str = "ipopt") -> float | None:
+    def baseline(self, case: str) -> str | None:
+        """The fastest Ipopt that solved the case."""
+        runs = {name: self.solved(case, name) for name in ENTRANTS if ENTRANTS[name].baseline}
+        return min(filter(runs.get, runs), key=lambda name: runs[name].seconds, default=None)
+
+    def speedup(self, case: str, solver: str) -> float | None:
         """Return the ratio of the medians, if both solved the case to the same objective."""
-        ours, theirs = self.solved(case, solver), self.solved(case, peer)
+        ours, theirs = self.solved(case, solver), self.solved(case, self.baseline(case) or "")
         if ours and theirs and same_objective(ours, theirs):
             return theirs.seconds / ours.seconds
         return None
@@ -120,10 +117,3 @@ def same_objective(one: Measurement, other: Measurement) -> bool:
     # A barrier method stops with a gap of up to its tolerance for each active bound.
     allowance = 1e-6 * max(1.0, abs(other.objective)) + TOLERANCE * other.variables
     return abs(one.objective - other.objective) <= allowance
-
-
-def this_machine() -> str:
-    installed = {package.name: package.version for package in metadata.distributions()}
-    versions = [f"{name} {installed[name]}" for name in PACKAGES if name in installed]
-    system = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
-    return ", ".join([system, f"Python {platform.python_version()}", *versions])

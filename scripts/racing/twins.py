@@ -4,13 +4,23 @@ Each twin takes the variables and parameters as symbols under the JAX model's na
 returns the same rows in the same order. Constants and data are shared with the JAX model.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
-from nlpfilter.problems import bioreactor, double_integrator, masses, pde, portfolio, van_der_pol
+from nlpfilter.problems import (
+    bioreactor,
+    double_integrator,
+    masses,
+    pde,
+    portfolio,
+    scattered_qp,
+    van_der_pol,
+)
 from nlpfilter.problems.runge_kutta import rk4_step
 
 Symbols = dict[str, ca.SX]
@@ -130,11 +140,19 @@ def portfolio_twin(x: Symbols, p: Symbols, sizes: Sizes) -> Twin:
 
 def pde_twin(x: Symbols, p: Symbols, sizes: Sizes) -> Twin:
     y, u, grid = x["state"], x["control"], sizes["grid"]
-    area = 1 / (grid + 1) ** 2
-    adjacency = ca.sparsify(ca.DM(np.eye(grid, k=1) + np.eye(grid, k=-1)))
-    stencil = 4 * y - adjacency @ y - y @ adjacency
-    cost = area / 2 * (ca.sumsqr(y - p["target"]) + pde.CONTROL_WEIGHT * ca.sumsqr(u))
-    return cost, [Block(stencil + area * (y**3 - y - u))]
+    dimensions, spacing = sizes.get("dimensions", 2), 1 / (grid + 1)
+    along = sparse.diags([1.0, 1.0], [-1, 1], shape=(grid, grid))
+    across = functools.reduce(sparse.kronsum, [along] * (dimensions - 1))
+    stencil = 2 * dimensions * y - ca.DM(along.tocsc()) @ y - y @ ca.DM(across.tocsc())
+    misfit = ca.sumsqr(y - p["target"]) + pde.CONTROL_WEIGHT * ca.sumsqr(u)
+    return spacing**dimensions / 2 * misfit, [Block(stencil + spacing**2 * (y**3 - y - u))]
+
+
+def scattered_qp_twin(x: Symbols, p: Symbols, sizes: Sizes) -> Twin:
+    links, columns = scattered_qp.positions(**sizes)
+    at = lambda indices: ca.horzcat(*[x["levels"][column.tolist()] for column in indices.T])
+    cost = ca.sumsqr(x["levels"] - p["wishes"]) + ca.sumsqr(at(links[:, :1]) - at(links[:, 1:]))
+    return cost, [Block(ca.sum2(p["weights"] * at(columns)) - p["totals"])]
 
 
 def lasso_twin(x: Symbols, p: Symbols, sizes: Sizes) -> Twin:
@@ -186,6 +204,7 @@ TWINS: dict[str, Callable[[Symbols, Symbols, Sizes], Twin]] = {
     "bioreactor": bioreactor_twin,
     "portfolio": portfolio_twin,
     "pde": pde_twin,
+    "scattered_qp": scattered_qp_twin,
     "lasso": lasso_twin,
     "svm": svm_twin,
     "hougen_watson": hougen_watson_twin,
