@@ -13,8 +13,8 @@ _FORMAT = "nlpfilter machine code 1"
 _DIGEST_BYTES = 32
 
 
-def load(text: str) -> llvm.ExecutionEngine:
-    """The code lives as long as the engine."""
+def load(text: str, optimize: bool = False) -> llvm.ExecutionEngine:
+    """The code lives as long as the engine. `optimize` is for text with plain scalar loops."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
@@ -22,10 +22,10 @@ def load(text: str) -> llvm.ExecutionEngine:
     machine = llvm.Target.from_triple(triple).create_target_machine(
         cpu=cpu, features=features, opt=1, jit=True
     )
-    key = repr((_FORMAT, llvm.llvm_version_info, triple, cpu, features, text))
+    key = repr((_FORMAT, llvm.llvm_version_info, triple, cpu, features, optimize, text))
     path = _cache_path(key)
     if not (code := path and _read(path)):
-        code = _compile(text, machine)
+        code = _compile(text, machine, optimize)
         if path:
             _write(path, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine)
@@ -34,16 +34,26 @@ def load(text: str) -> llvm.ExecutionEngine:
     return engine
 
 
-def _compile(text: str, machine: llvm.TargetMachine) -> bytes:
+def _compile(text: str, machine: llvm.TargetMachine, optimize: bool) -> bytes:
     """The loops come fused and vectorized, so they need next to none of LLVM's slow passes."""
     head = f'target datalayout = "{machine.target_data}"\ntarget triple = "{machine.triple}"\n'
     with llvm.create_context() as context, llvm.parse_assembly(head + text, context) as module:
         module.verify()
+        if optimize:
+            _vectorize(module, machine)
         passes = llvm.create_new_module_pass_manager()
         passes.add_always_inliner_pass()
         passes.add_sroa_pass()
         passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
         return machine.emit_object(module)
+
+
+def _vectorize(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    # Most loops are short, and would spend their time in the remainder of an unrolled one.
+    tuning.loop_vectorization, tuning.loop_unrolling, tuning.loop_interleaving = True, False, False
+    builder = llvm.create_pass_builder(machine, tuning)
+    builder.getModulePassManager().run(module, builder)
 
 
 def _cache_path(key: str) -> Path | None:

@@ -1,0 +1,1 @@
+"""Multifrontal LDL' with threshold pivoting, for patterns with much fill."""

@@ -1,0 +1,142 @@
+"""All that the fronts need which follows from the pattern and an order."""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from nlpfilter.linalg.sparse.assembly import Assembly
+from nlpfilter.linalg.sparse.fronts import tree as routines
+from nlpfilter.linalg.sparse.fronts.library import NATIVE
+from nlpfilter.linalg.sparse.fronts.panel import SHARED_FRONT
+from nlpfilter.linalg.sparse.fronts.tree import Tree, front_cost
+from nlpfilter.linalg.sparse.symbolic import Ordering
+
+_WORTH_A_THREAD = 2e6
+"""Nanoseconds of work."""
+_SUBTREES_FOR_EACH_THREAD = 8
+
+
+class Plan(NamedTuple):
+    tree: Tree
+    order: np.ndarray
+    sources: np.ndarray
+    """Where each of the tree's entries is among `Assembly.values`. Columns begin at the diagonal."""
+    lanes: list[np.ndarray]
+    """Lists of fronts. All but the last can be factored at the same time."""
+    block_places: np.ndarray
+    block_room: int
+
+
+def make_plan(assembly: Assembly, ordering: Ordering, threads: int) -> Plan:
+    order, widths, longest, parents = _fronts(ordering)
+    tree, sources = _tree(assembly, order, widths, longest, parents)
+    lanes = _lanes(tree, threads)
+    return Plan(tree, order, sources, lanes, *_stacks(tree, lanes))
+
+
+def _fronts(ordering: Ordering) -> tuple[np.ndarray, ...]:
+    """A new order; and of each front in it the width, a bound on the border, and the parent."""
+    order, parents, lengths = (np.array(each, np.int64) for each in ordering)
+    size = len(order)
+    widths, heads = np.ones(size, np.int64), np.arange(size)
+    turns = np.argsort(parents * size - lengths, kind="stable")
+    NATIVE[routines.merge](size, turns, parents, lengths, widths, heads)
+    while not np.array_equal(further := heads[heads], heads):
+        heads = further
+    tops = np.flatnonzero(heads == np.arange(size))
+    # A bundle's head may come before its other members' children, but its parent does not.
+    tops = tops[np.argsort(np.where(parents[tops] < 0, size, parents[tops]), kind="stable")]
+    for _ in range(2):
+        numbers = np.empty(size, np.int64)
+        numbers[tops] = np.arange(len(tops))
+        above = np.where(parents[tops] < 0, -1, numbers[heads[parents[tops]]])
+        owners, unranked = numbers[heads], tops
+        tops = tops[_inverse(_postorder(above))]
+    return order[np.argsort(owners, kind="stable")], widths[unranked], lengths[unranked], above
+
+
+def _postorder(parents: np.ndarray) -> np.ndarray:
+    sizes = _subtree_sums(parents, np.ones(len(parents))).astype(np.int64)
+    ranks = np.empty_like(sizes)
+    NATIVE[routines.postorder](len(parents), parents, sizes, ranks)
+    return ranks
+
+
+def _tree(
+    assembly: Assembly,
+    order: np.ndarray,
+    widths: np.ndarray,
+    longest: np.ndarray,
+    parents: np.ndarray,
+) -> tuple[Tree, np.ndarray]:
+    count, places = len(widths), _inverse(order)
+    rows, columns = places[assembly.whole.rows], places[assembly.whole.columns]
+    kept = rows >= columns
+    by_rows = csr_matrix((assembly.places[kept], (rows[kept], columns[kept])), assembly.whole.shape)
+    by_columns, wide = by_rows.tocsc(), lambda indices: indices.astype(np.int64)
+    children = np.argsort(parents, kind="stable")[np.count_nonzero(parents < 0) :]
+    room, blank = _starts(longest), lambda length: np.empty(length, np.int64)
+    tree = Tree(
+        *(count, _starts(widths), parents),
+        *(_starts(np.bincount(parents[children], minlength=count)), children),
+        *(room, np.full(room[-1], -1), blank(0)),
+        *(wide(by_columns.indptr), wide(by_columns.indices), blank(by_columns.nnz)),
+    )
+    owners, ends = np.repeat(np.arange(count), widths), room[:-1].copy()
+    NATIVE[routines.find_borders](tree, owners, wide(by_rows.indptr), wide(by_rows.indices), ends)
+    borders = tree.borders[tree.borders >= 0]
+    tree = tree._replace(
+        border_starts=_starts(ends - room[:-1]), borders=borders, seats=blank(len(borders))
+    )
+    NATIVE[routines.find_seats](tree, blank(len(order)))
+    return tree, by_columns.data
+
+
+def _lanes(tree: Tree, threads: int) -> list[np.ndarray]:
+    """Deal out subtrees of low fronts, the costliest first, each to the lane with least work."""
+    widths, borders, parents = np.diff(tree.starts), np.diff(tree.border_starts), tree.parents
+    costs = _subtree_sums(parents, front_cost(1.0 * widths, 1.0 * borders))
+    low = _subtree_sums(parents, 1.0 * (widths + borders > SHARED_FRONT)) == 0
+    roots_of = lambda chosen: np.flatnonzero(chosen & ((parents < 0) | ~chosen[parents]))
+    share = costs[roots_of(low)].sum() / threads
+    roots = roots_of(low & (costs <= share / _SUBTREES_FOR_EACH_THREAD))
+    if threads == 1 or costs[roots].sum() < threads * _WORTH_A_THREAD:
+        return [np.arange(tree.count)]
+    sizes = _subtree_sums(parents, np.ones(tree.count)).astype(np.int64)
+    lane_of, loads = np.full(tree.count, threads), [(0.0, lane) for lane in range(threads)]
+    for root in roots[np.argsort(-costs[roots], kind="stable")].tolist():
+        load, lane = loads[0]
+        lane_of[root + 1 - sizes[root] : root + 1] = lane
+        heapq.heapreplace(loads, (load + costs[root], lane))
+    return [np.flatnonzero(lane_of == lane) for lane in range(threads + 1)]
+
+
+def _stacks(tree: Tree, lanes: list[np.ndarray]) -> tuple[np.ndarray, int]:
+    sides, above = (tree.parents >= 0).astype(np.int64), tree.parents.copy()
+    while len(inner := np.flatnonzero(above >= 0)):
+        sides[inner] ^= sides[above[inner]]
+        above[inner] = above[above[inner]]
+    places, room = np.empty(tree.count, np.int64), 0
+    for fronts in lanes:
+        within, ends = np.full(tree.count, -1), np.zeros(4, np.int64)
+        NATIVE[routines.stack_blocks](tree, len(fronts), fronts, sides, within, ends)
+        places[fronts] = room + within[fronts] + ends[0] * sides[fronts]
+        room += int(ends[0] + ends[1])
+    return places, room
+
+
+def _subtree_sums(parents: np.ndarray, values: np.ndarray) -> np.ndarray:
+    NATIVE[routines.sum_subtrees](len(parents), parents, values)
+    return values
+
+
+def _starts(lengths: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(lengths)], dtype=np.int64)
+
+
+def _inverse(order: np.ndarray) -> np.ndarray:
+    places = np.empty(len(order), np.int64)
+    places[order] = np.arange(len(order))
+    return places

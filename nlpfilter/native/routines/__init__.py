@@ -1,0 +1,72 @@
+"""Plain Python loops over flat arrays, compiled once for all sizes.
+
+A jaxpr has fixed shapes, and cannot describe work whose extent depends on the numbers, such as
+pivoting. A routine can, and it stays a Python function that a debugger steps through. Compiled, it
+checks no index. docs/native.md lists what a routine may contain.
+"""
+
+import ctypes
+import os
+import struct
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast, get_type_hints
+
+import numpy as np
+
+from nlpfilter.native.routines.kinds import Blas, Floats, Ints, fields, is_record
+
+__all__ = ["AVAILABLE", "Blas", "Floats", "Ints", "Library"]
+
+AVAILABLE = os.name == "posix" and ctypes.sizeof(ctypes.c_void_p) == 8
+
+F = TypeVar("F", bound=Callable[..., int])
+_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
+
+
+class Library:
+    """Routines that return an int, compiled together when the first is called."""
+
+    def __init__(self, *routines: Callable[..., int]) -> None:
+        self._kinds = {routine: _argument_kinds(routine) for routine in routines}
+        self._entries: dict[Callable[..., int], Any] = {}
+        self._lock = threading.Lock()
+
+    def __getitem__(self, routine: F) -> F:
+        """The routine as machine code, which runs without Python's lock."""
+        with self._lock:
+            if not self._entries:
+                self._load()
+        entry, kinds = self._entries[routine], self._kinds[routine]
+        return cast(F, lambda *arguments: entry(b"".join(_words(kinds, arguments))))
+
+    def _load(self) -> None:
+        # LLVM is slow to import.
+        from nlpfilter.native.llvm import machine
+        from nlpfilter.native.routines.translation import Module
+
+        module = Module()
+        names = {routine: module.entry(routine) for routine in self._kinds}
+        self._engine = engine = machine.load(module.text(), optimize=True)
+        for name, address in module.addresses.items():
+            ctypes.c_void_p.from_address(engine.get_global_value_address(name)).value = address
+        self._entries = {
+            routine: _ENTRY(engine.get_function_address(name)) for routine, name in names.items()
+        }
+
+
+def _argument_kinds(routine: Callable[..., int]) -> list[Any]:
+    return [kind for name, kind in get_type_hints(routine).items() if name != "return"]
+
+
+def _words(kinds: Any, values: Any) -> Iterator[bytes]:
+    for kind, value in zip(kinds, values, strict=True):
+        if is_record(kind):
+            yield from _words(fields(kind).values(), value)
+        elif kind in (int, float):
+            yield struct.pack("q" if kind is int else "d", value)
+        else:
+            dtype = np.dtype(np.float64 if kind == Floats else np.int64)
+            if value.dtype != dtype or not value.flags.c_contiguous:
+                raise TypeError(f"a routine needs a contiguous array of {dtype}, but got {value!r}")
+            yield struct.pack("P", value.ctypes.data)

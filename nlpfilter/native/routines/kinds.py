@@ -1,0 +1,43 @@
+"""What routines work on, besides int, float and bool."""
+
+import ctypes
+from functools import cache, cached_property
+from typing import Any, TypeAlias, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+
+
+def is_record(kind: Any) -> bool:
+    return hasattr(kind, "_fields")
+
+
+@cache
+def fields(record: Any) -> dict[str, Any]:
+    return get_type_hints(record)
+
+
+class Blas:
+    """A subroutine of the BLAS that SciPy carries, with Fortran's arguments."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    @cached_property
+    def address(self) -> int:
+        from scipy.linalg import cython_blas
+
+        capsule, python = cython_blas.__pyx_capi__[self.name], ctypes.pythonapi
+        name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+        pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+        signature = name_of(("PyCapsule_GetName", python))(capsule)
+        return pointer_of(("PyCapsule_GetPointer", python))(capsule, signature)
+
+    def __call__(self, *arguments: Any) -> None:
+        # With its low bytes first, an int64 serves a BLAS of either width.
+        arrays = [np.asarray(each.encode() if isinstance(each, str) else each) for each in arguments]
+        call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arrays))(self.address)
+        call(*[array.ctypes.data for array in arrays])
