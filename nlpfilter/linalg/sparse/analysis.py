@@ -9,14 +9,18 @@ import numpy as np
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.linalg.sparse.assembly import Assembly
+from nlpfilter.linalg.sparse.dissection import cheapest_ordering
 from nlpfilter.linalg.sparse.fixed_order import Elimination
+from nlpfilter.linalg.sparse.fronts.factorization import FrontElimination
+from nlpfilter.linalg.sparse.fronts.plan import Plan, make_plan, thread_count
 from nlpfilter.linalg.sparse.host import HostPivoting
 from nlpfilter.linalg.sparse.layout import SparseLayout
-from nlpfilter.linalg.sparse.loops import TILE, CompiledElimination
-from nlpfilter.linalg.sparse.pivoting import feral_matrix
+from nlpfilter.linalg.sparse.loops import TILE
+from nlpfilter.linalg.sparse.pivoting import Pivoting, feral_matrix
 from nlpfilter.linalg.sparse.qdldl_elimination import QdldlElimination, Workspace
 from nlpfilter.linalg.sparse.schedule import Schedule, make_schedule
 from nlpfilter.linalg.sparse.symbolic import Ordering, Structure, count_updates, neighbours_in_tree
+from nlpfilter.native import routines
 
 # Nanoseconds, measured roughly; only their ratios matter.
 _SCALAR_UPDATE, _SCALAR_SUBSTITUTION = 2.0, 1.3
@@ -24,10 +28,10 @@ _TILE_UPDATE, _TILE_SUBSTITUTION, _TILE_INVERSION = 14.0, 10.0, 100.0
 _SWEEPS = 10
 """Triangular solves for each factorization."""
 
-_WORTH_COMPILING, _FOR_EACH_ROW = 1e7, 100
-"""From this many updates on, tiles repay their compilation within one eager solve."""
-_HEAVY = 1e9
-"""From this many updates on, a failed try costs too much, and the tiles' index lists too."""
+_HEAVY, _FOR_EACH_ROW = 1e7, 100
+"""From this many updates on, fronts repay their compilation within one solve."""
+_LARGE = 3000
+"""From this size on they do so too if the matrix needs pivoting, whatever its fill."""
 
 
 class Analysis:
@@ -54,20 +58,24 @@ class Analysis:
 
     @property
     def has_heavy_fill(self) -> bool:
-        return self._needs_more_updates_than(_HEAVY)
+        """Then pivoting costs no more than a fixed order, which is not worth a try."""
+        limit = max(_HEAVY, _FOR_EACH_ROW * self.assembly.size)
+        return self.assembly.size**3 / 6 > limit and self._updates > limit
 
     @property
     def prefers_loops(self) -> bool:
         """Whether the fill is so light that loops over scalars are the best elimination."""
-        return not self._needs_more_updates_than(
-            max(_WORTH_COMPILING, _FOR_EACH_ROW * self.assembly.size)
-        )
+        return not self.has_heavy_fill
 
     def elimination(self) -> Elimination:
-        """What factors NumPy arrays without pivoting, for one solve."""
-        if self.prefers_loops:
-            return QdldlElimination(self.assembly, self.spare_workspaces)
-        return self._compiled_elimination
+        """What factors NumPy arrays in a fixed order, for one solve."""
+        if self.has_heavy_fill and (plan := self._plan()):
+            return FrontElimination(plan)
+        return QdldlElimination(self.assembly, self.spare_workspaces)
+
+    def pivoting(self) -> Pivoting:
+        """What factors NumPy arrays with pivoting, for one solve."""
+        return Pivoting(self.assembly, self._plan, remembers=True)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -84,12 +92,17 @@ class Analysis:
         return make_schedule(self.assembly, Structure(whole, np.arange(len(lengths)), 1))
 
     @cached_property
-    def _compiled_elimination(self) -> CompiledElimination:
-        return CompiledElimination(self.schedule)
+    def host_pivoting(self) -> HostPivoting:
+        return HostPivoting(self.assembly, Pivoting(self.assembly, self._plan, remembers=False))
+
+    def _plan(self) -> Plan | None:
+        uses_fronts = self.assembly.size >= _LARGE or self.has_heavy_fill
+        return self._fronts if uses_fronts and routines.AVAILABLE else None
 
     @cached_property
-    def host_pivoting(self) -> HostPivoting:
-        return HostPivoting(self.assembly)
+    def _fronts(self) -> Plan:
+        ordering = cheapest_ordering(self.assembly, self._ordering)
+        return make_plan(self.assembly, ordering, thread_count())
 
     @cached_property
     def _ordering(self) -> Ordering:
@@ -100,9 +113,6 @@ class Analysis:
     @cached_property
     def _updates(self) -> float:
         return count_updates(self._ordering.lengths)
-
-    def _needs_more_updates_than(self, limit: float) -> bool:
-        return self.assembly.size**3 / 6 > limit and self._updates > limit
 
 
 def _tiled_time(lengths: np.ndarray) -> float:

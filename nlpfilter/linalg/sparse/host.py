@@ -43,8 +43,8 @@ class _Worker:
 class HostPivoting:
     """`Pivoting` for the traced engine. It has one worker for each solve that runs at a time."""
 
-    def __init__(self, assembly: Assembly) -> None:
-        self._assembly, self._pivoting = assembly, Pivoting(assembly)
+    def __init__(self, assembly: Assembly, pivoting: Pivoting) -> None:
+        self._assembly, self._pivoting = assembly, pivoting
         self._vector = jax.ShapeDtypeStruct((assembly.size,), np.float64)
         self._idle: list[_Worker] = []
         self._lock = threading.Lock()

@@ -1,6 +1,5 @@
 """The fixed order's arithmetic in plain JAX: loops that work through lists of indices."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,23 +32,6 @@ class LoopElimination:
 
     def solve(self, factors: Factors, rhs: Array) -> Array:
         return solve(self._schedule, factors, rhs)
-
-
-class CompiledElimination:
-    """The same loops, called from the eager engine."""
-
-    def __init__(self, schedule: Schedule) -> None:
-        from nlpfilter.native.routine import Compiled  # It imports JAX.
-
-        self._factor = Compiled(partial(factor, schedule), {})
-        self._solve = Compiled(partial(solve, schedule), {})
-
-    def factor(self, values: Array, diagonal: Array) -> tuple[Factors, Scalar]:
-        factors, negative = self._factor(values, diagonal)
-        return factors, np.int64(negative)
-
-    def solve(self, factors: Factors, rhs: Array) -> Array:
-        return np.asarray(self._solve(factors, rhs))
 
 
 @deferred(lambda function: jax.jit(function))

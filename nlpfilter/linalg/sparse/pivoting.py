@@ -1,7 +1,7 @@
-"""Sparse LDL' with threshold pivoting, by feral: slower than a fixed order, and stable."""
+"""Sparse LDL' with threshold pivoting: by fronts where there is a plan for them, else by feral."""
 
 import threading
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import feral
@@ -10,13 +10,23 @@ import numpy as np
 from nlpfilter.engine import Array
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.interface import Factorization, Path
-from nlpfilter.linalg.refinement import JointSystem, refine, solve_and_judge
+from nlpfilter.linalg.refinement import (
+    ACCEPTABLE_ERROR,
+    GOOD_ERROR,
+    MAX_DOUBT,
+    JointSystem,
+    doubt,
+    probe_and_solve,
+    refine,
+)
 from nlpfilter.linalg.sparse.assembly import Assembled, Assembly
+from nlpfilter.linalg.sparse.fronts.factorization import Fronts
+from nlpfilter.linalg.sparse.fronts.plan import Plan
 from nlpfilter.linalg.sparse.products import row_starts
 
 _PATH = np.int64(Path.PIVOTING)
-_THRESHOLDS = (1e-5, 1e-2)
-"""The least pivot, over the largest entry of its column. A high one is stable and fills more."""
+_FERAL_THRESHOLDS, _FRONT_THRESHOLDS = (1e-5, 1e-2), (1e-10, 1e-6, 1e-2)
+"""The least pivot, over the size of its column. A high one is stable and fills more."""
 
 
 def feral_matrix(assembly: Assembly) -> Any:
@@ -35,36 +45,19 @@ class PivotedFactor(NamedTuple):
     """An index into the thresholds."""
 
 
-class _Workspace:
-    """feral's state for one pattern and one threshold."""
+class _Feral:
+    """feral's state for one pattern."""
 
-    def __init__(self, assembly: Assembly, effort: int) -> None:
-        self.assembly = assembly
-        self._matrix = feral_matrix(assembly)
-        self._solver = feral.Solver(
-            parallel=False, scaling="infnorm", pivot_threshold=_THRESHOLDS[effort], ordering="amd"
-        )
-        # feral orders by the first values that it sees. These make every solve start alike.
-        self._solver.factor(self._matrix)
-        self._factored: Assembled | None = None
-        self._negative: int | None = None
+    def __init__(self, assembly: Assembly) -> None:
+        self._assembly, self._matrix = assembly, feral_matrix(assembly)
+        self._solvers: dict[float, Any] = {}
 
-    def load(self, matrix: Assembled) -> int | None:
-        """Hold this matrix's factors. Count the negative pivots, or return None at a zero one."""
-        if matrix is not self._factored:
-            self._factored = None
-            self._negative = self._factor(matrix)
-            self._factored = matrix
-        return self._negative
-
-    def inverse_times(self, scales: Array, rhs: Array) -> Array:
-        return self._solver.solve(rhs / scales) / scales
-
-    def _factor(self, matrix: Assembled) -> int | None:
-        (rows, columns, _), places, _ = self.assembly.upper
+    def factor(self, matrix: Assembled, threshold: float) -> int | None:
+        (rows, columns, _), places, _ = self._assembly.upper
         values = matrix.values.take(places) / matrix.scales.take(rows) / matrix.scales.take(columns)
         if not np.isfinite(values).all():
             return None
+        self._solver, self._scales = self._solver_for(threshold), matrix.scales
         self._matrix.set_values(values)
         try:
             status, inertia = self._solver.factor(self._matrix)
@@ -74,55 +67,109 @@ class _Workspace:
             inertia.n_neg if status == feral.FactorStatus.SUCCESS and not inertia.n_zero else None
         )
 
+    def solve(self, rhs: Array) -> Array:
+        return self._solver.solve(rhs / self._scales) / self._scales
+
+    def _solver_for(self, threshold: float) -> Any:
+        if threshold not in self._solvers:
+            solver = feral.Solver(
+                parallel=False, scaling="infnorm", pivot_threshold=threshold, ordering="amd"
+            )
+            # feral orders by the first values that it sees. These make every solve start alike.
+            solver.factor(feral_matrix(self._assembly))
+            self._solvers[threshold] = solver
+        return self._solvers[threshold]
+
+
+class _Workspace:
+    """The factors of one matrix at a time."""
+
+    def __init__(self, assembly: Assembly, plan: Plan | None) -> None:
+        self.assembly = assembly
+        self.arithmetic = Fronts(plan) if plan else _Feral(assembly)
+        self._factored: Assembled | None = None
+        self._threshold = 0.0
+        self._negative: int | None = None
+
+    def load(self, matrix: Assembled, threshold: float) -> int | None:
+        """Hold this matrix's factors. Count the negative pivots, or return None at a zero one."""
+        if matrix is not self._factored or threshold != self._threshold:
+            self._factored = None
+            self._negative = self.arithmetic.factor(matrix, threshold)
+            self._factored, self._threshold = matrix, threshold
+        return self._negative
+
 
 class _Workspaces(threading.local):
     """Only the thread that made a feral solver may use or free it, so each thread keeps its own.
 
-    They last until the thread meets another pattern, which spares a repeated solve the ordering.
+    It lasts until the thread meets another pattern, which spares a repeated solve its set-up.
     """
 
     def __init__(self) -> None:
-        self._by_effort: dict[int, _Workspace] = {}
+        self._latest: _Workspace | None = None
 
-    def get(self, assembly: Assembly, effort: int) -> _Workspace:
-        if any(space.assembly is not assembly for space in self._by_effort.values()):
-            self._by_effort.clear()
-        if effort not in self._by_effort:
-            self._by_effort[effort] = _Workspace(assembly, effort)
-        return self._by_effort[effort]
+    def get(self, assembly: Assembly, plan: Plan | None) -> _Workspace:
+        if self._latest is None or self._latest.assembly is not assembly:
+            self._latest = _Workspace(assembly, plan)
+        return self._latest
 
 
 _WORKSPACES = _Workspaces()
 
 
 class Pivoting:
-    """Factors an assembled matrix on the eager engine."""
+    """Factors an assembled matrix on the eager engine, raising the threshold until that works.
 
-    def __init__(self, assembly: Assembly) -> None:
-        self._assembly = assembly
+    If it `remembers`, it serves one solve, and starts from the threshold that was last needed.
+    """
+
+    def __init__(
+        self, assembly: Assembly, plan: Callable[[], Plan | None], remembers: bool
+    ) -> None:
+        self._assembly, self._plan, self._remembers = assembly, plan, remembers
+        self._effort = self._rest = self._next_rest = 0
+
+    @property
+    def _thresholds(self) -> tuple[float, ...]:
+        return _FRONT_THRESHOLDS if self._plan() else _FERAL_THRESHOLDS
+
+    @property
+    def _goal(self) -> float:
+        return ACCEPTABLE_ERROR if self._plan() else GOOD_ERROR
 
     def factor(self, matrix: Assembled, rhs: Array) -> Factorization:
-        for effort in range(len(_THRESHOLDS)):
+        first = self._effort if self._rest else max(self._effort - 1, 0)
+        for effort in range(first, len(self._thresholds)):
             result = self._attempt(PivotedFactor(matrix, effort), rhs)
             if not result.singular:
                 break
+        if self._remembers and not result.singular:
+            # A lower threshold is tried again, after twice as long each time that it fails.
+            if effort > first:
+                self._rest = self._next_rest = 2 * self._next_rest + 1
+            else:
+                self._rest = max(self._rest - 1, 0)
+            self._effort = effort
         return result
 
     def solve(self, factor: PivotedFactor, rhs: Array) -> Array:
         system, negative = self._system(factor)
         if negative is None:
             return np.full(len(rhs), np.nan)
-        return refine(EAGER, system, rhs).solution
+        return refine(EAGER, system, rhs, goal=self._goal).solution
 
     def _attempt(self, factor: PivotedFactor, rhs: Array) -> Factorization:
         system, negative = self._system(factor)
         if negative is None:
             return Factorization(factor, np.int64(0), np.True_, np.zeros(len(rhs)), _PATH)
-        solution, believed = solve_and_judge(EAGER, system, rhs, negative == self._assembly.m)
+        assess = lambda probe, answer: (doubt(EAGER, probe, answer) < MAX_DOUBT, self._goal)
+        wanted = negative == self._assembly.m
+        solution, believed, _ = probe_and_solve(EAGER, system, rhs, wanted, assess)
         return Factorization(factor, np.int64(negative), ~believed, solution, _PATH)
 
     def _system(self, factor: PivotedFactor) -> tuple[JointSystem, int | None]:
-        workspace = _WORKSPACES.get(self._assembly, factor.effort)
-        negative = workspace.load(factor.matrix)
-        inverse_times = partial(workspace.inverse_times, factor.matrix.scales)
+        workspace = _WORKSPACES.get(self._assembly, self._plan())
+        negative = workspace.load(factor.matrix, self._thresholds[factor.effort])
+        inverse_times = workspace.arithmetic.solve
         return self._assembly.system(EAGER, factor.matrix, inverse_times), negative

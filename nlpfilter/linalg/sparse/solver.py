@@ -12,7 +12,6 @@ from nlpfilter.linalg.sparse.fixed_order import Elimination, FixedFactor, FixedO
 from nlpfilter.linalg.sparse.host import HostFactor
 from nlpfilter.linalg.sparse.layout import SparseLayout
 from nlpfilter.linalg.sparse.loops import LoopElimination
-from nlpfilter.linalg.sparse.pivoting import Pivoting
 
 _CHOICES = ("auto", "sparse", "fixed-order", "pivoting")
 _LONGEST_REST = 32
@@ -41,7 +40,7 @@ class _EagerSolver:
 
     def __init__(self, analysis: Analysis, fixed: FixedOrder | None, may_pivot: bool) -> None:
         self._assembly, self._fixed, self._may_pivot = analysis.assembly, fixed, may_pivot
-        self._pivoting = Pivoting(analysis.assembly)
+        self._pivoting = analysis.pivoting()
         self._rest = self._next_rest = 0
 
     @np.errstate(all="ignore")

@@ -10,11 +10,11 @@ import os
 import struct
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast, get_type_hints
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from nlpfilter.native.routines.kinds import Blas, Floats, Ints, fields, is_record
+from nlpfilter.native.routines.kinds import Blas, Floats, Ints, hints, is_record
 
 __all__ = ["AVAILABLE", "Blas", "Floats", "Ints", "Library"]
 
@@ -28,7 +28,7 @@ class Library:
     """Routines that return an int, compiled together when the first is called."""
 
     def __init__(self, *routines: Callable[..., int]) -> None:
-        self._kinds = {routine: _argument_kinds(routine) for routine in routines}
+        self._kinds = {routine: [*hints(routine).values()][:-1] for routine in routines}
         self._entries: dict[Callable[..., int], Any] = {}
         self._lock = threading.Lock()
 
@@ -55,14 +55,10 @@ class Library:
         }
 
 
-def _argument_kinds(routine: Callable[..., int]) -> list[Any]:
-    return [kind for name, kind in get_type_hints(routine).items() if name != "return"]
-
-
 def _words(kinds: Any, values: Any) -> Iterator[bytes]:
     for kind, value in zip(kinds, values, strict=True):
         if is_record(kind):
-            yield from _words(fields(kind).values(), value)
+            yield from _words(hints(kind).values(), value)
         elif kind in (int, float):
             yield struct.pack("q" if kind is int else "d", value)
         else:

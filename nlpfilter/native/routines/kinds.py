@@ -16,8 +16,9 @@ def is_record(kind: Any) -> bool:
 
 
 @cache
-def fields(record: Any) -> dict[str, Any]:
-    return get_type_hints(record)
+def hints(annotated: Any) -> dict[str, Any]:
+    """The kinds of a record's fields, or of a routine's arguments and then its "return"."""
+    return get_type_hints(annotated)
 
 
 class Blas:
@@ -38,6 +39,8 @@ class Blas:
 
     def __call__(self, *arguments: Any) -> None:
         # With its low bytes first, an int64 serves a BLAS of either width.
-        arrays = [np.asarray(each.encode() if isinstance(each, str) else each) for each in arguments]
+        arrays = [
+            np.asarray(each.encode() if isinstance(each, str) else each) for each in arguments
+        ]
         call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arrays))(self.address)
         call(*[array.ctypes.data for array in arrays])

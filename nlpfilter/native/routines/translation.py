@@ -6,9 +6,10 @@ import itertools
 import math
 import struct
 from collections.abc import Callable
-from typing import Any, NamedTuple, get_type_hints
+from functools import cache
+from typing import Any, NamedTuple
 
-from nlpfilter.native.routines.kinds import Blas, Floats, Ints, fields, is_record
+from nlpfilter.native.routines.kinds import Blas, Floats, Ints, hints, is_record
 
 _TYPES: dict[Any, str] = {int: "i64", float: "double", bool: "i1", Floats: "ptr", Ints: "ptr"}
 _ELEMENTS: dict[Any, type] = {Floats: float, Ints: int}
@@ -35,9 +36,10 @@ class Value(NamedTuple):
         return f"{_type(self.kind)} {self.name}"
 
 
+@cache
 def _type(kind: Any) -> str:
     if is_record(kind):
-        return "{" + ", ".join(map(_type, fields(kind).values())) + "}"
+        return "{" + ", ".join(map(_type, hints(kind).values())) + "}"
     return "void" if kind is type(None) else _TYPES[kind]
 
 
@@ -56,7 +58,7 @@ class Module:
 
     def entry(self, routine: Callable[..., int]) -> str:
         """Add a door that takes the address of the arguments, and return its name."""
-        *kinds, _ = map(_type, get_type_hints(routine).values())
+        *kinds, _ = map(_type, hints(routine).values())
         name, whole = self.function(routine), "{" + ", ".join(kinds) + "}"
         parts = [f"%a{i} = extractvalue {whole} %all, {i}" for i in range(len(kinds))]
         arguments = ", ".join(f"{kind} %a{i}" for i, kind in enumerate(kinds))
@@ -88,7 +90,7 @@ class _Function:
         self._lines: list[str] = []
         self._locals: dict[str, Value] = {}
         self._loops: list[dict[type, str]] = []
-        self._arguments = get_type_hints(routine)
+        self._arguments = dict(hints(routine))
         self._result = self._arguments.pop("return")
 
     def text(self, name: str) -> str:
@@ -200,7 +202,7 @@ class _Function:
                 return self._load(self._place(node))
             case ast.Attribute(owner, name):
                 record = self._value(owner)
-                kinds = fields(record.kind)
+                kinds = hints(record.kind)
                 return self._emit(kinds[name], f"extractvalue {record}, {[*kinds].index(name)}")
             case ast.BinOp(left, operator, right):
                 return self._operate(self._value(left), operator, self._value(right))
@@ -235,7 +237,7 @@ class _Function:
             listed = ", ".join(f"ptr {self._reference(self._value(each))}" for each in arguments)
             address = self._load(Value(Floats, f"@blas_{callee.name}"))
             return self._emit(type(None), f"call void {address.name}({listed})")
-        kinds = get_type_hints(callee)
+        kinds = dict(hints(callee))
         result = kinds.pop("return", callee)
         values = [self._value(*pair) for pair in zip(arguments, kinds.values(), strict=True)]
         if is_record(callee):

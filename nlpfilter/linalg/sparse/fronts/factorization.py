@@ -6,10 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from nlpfilter.engine import Array, Scalar
+from nlpfilter.linalg.sparse.assembly import Assembled
 from nlpfilter.linalg.sparse.fronts import sweeps
 from nlpfilter.linalg.sparse.fronts.library import NATIVE
 from nlpfilter.linalg.sparse.fronts.panel import Pivots
-from nlpfilter.linalg.sparse.fronts.plan import Plan
+from nlpfilter.linalg.sparse.fronts.plan import Plan, extents
 from nlpfilter.linalg.sparse.fronts.sweeps import FULL, Factors, Lane, work_size
 
 _SCALING_SWEEPS = 3
@@ -25,7 +26,10 @@ class Fronts:
         self._scales, self._local = np.empty((2, self._size))
         self._allocate(1)
 
-    def factor(self, values: Array, diagonal: Array, threshold: float) -> int | None:
+    def factor(self, matrix: Assembled, threshold: float) -> int | None:
+        return self.factor_values(matrix.values, matrix.diagonal, threshold)
+
+    def factor_values(self, values: Array, diagonal: Array, threshold: float) -> int | None:
         """Count the negative eigenvalues, or return None if a pivot is zero or not finite."""
         plan, tree = self._plan, self._plan.tree
         entries = values.take(plan.sources)
@@ -53,8 +57,8 @@ class Fronts:
 
     def _allocate(self, slack: int) -> None:
         plan, tree, size = self._plan, self._plan.tree, self._size
-        widths, borders = np.diff(tree.starts), np.diff(tree.border_starts)
-        panels, works = widths * (widths + borders), work_size(widths, borders)
+        widths, borders = extents(tree)
+        panels, works = widths * (widths + borders), np.asarray(work_size(widths, borders))
         leaves = (np.diff(tree.child_starts) == 0) * borders * (borders + widths)
         self._slack, self._lanes, entries, unknowns = slack, [], 0, 0
         for fronts in plan.lanes:
@@ -62,8 +66,8 @@ class Fronts:
             shares = entries, entries + room, unknowns, unknowns + slack * size
             self._lanes.append(Lane(len(fronts), fronts, *shares, np.empty(leaves.max())))
             entries, unknowns = shares[1::2]
-        self._whole = self._lanes[0]._replace(count=tree.count, fronts=np.arange(tree.count))
-        by_front = lambda: np.empty(tree.count, np.int64)
+        self._whole = self._lanes[0]._replace(length=tree.fronts, fronts=np.arange(tree.fronts))
+        by_front = lambda: np.empty(tree.fronts, np.int64)
         self._factors = Factors(
             *(np.empty(entries), by_front(), np.empty(unknowns, np.int64), by_front()),
             *(by_front(), by_front()),
@@ -73,13 +77,13 @@ class Fronts:
 
 
 class FrontElimination:
-    """The fixed order's arithmetic by fronts. Pivots are chosen within a front, and none put off."""
+    """The fixed order's arithmetic by fronts. Pivots are chosen within each front."""
 
     def __init__(self, plan: Plan) -> None:
         self._fronts = Fronts(plan)
 
     def factor(self, values: Array, diagonal: Array) -> tuple[Fronts | None, Scalar]:
-        negative = self._fronts.factor(values, diagonal, 0.0)
+        negative = self._fronts.factor_values(values, diagonal, 0.0)
         return None if negative is None else self._fronts, np.int64(negative or 0)
 
     def solve(self, factors: Fronts | None, rhs: Array) -> Array:

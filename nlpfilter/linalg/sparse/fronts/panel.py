@@ -14,6 +14,8 @@ _UNTHREADED_PRODUCT = 2**19 - 1
 _SMALL_TRIANGLE = 40
 _SAFE_GROWTH = 30.0
 """A pivot that is this good is taken without a look at others."""
+_CHOOSY = 1e-2
+"""The threshold of the first round through a panel's columns, whatever comes after."""
 _ENDLESS = 1e300
 
 _dgemm = Blas("dgemm")
@@ -47,9 +49,9 @@ def eliminate(panel: Panel, work: Floats, threshold: float) -> int:
     height, width = panel.height, panel.width
     first, second = work, work[height:]
     done, block, candidate, failures = 0, 0, 0, 0
+    least = _CHOOSY
     while failures < width - done:
-        if candidate < done or candidate >= width:
-            candidate = done
+        candidate = max(candidate, done)
         _load(panel, block, done, candidate, first, work[2 * height :])
         a, b, c, mate = first[candidate], 0.0, 0.0, candidate
         first[candidate] = 0.0
@@ -71,7 +73,7 @@ def eliminate(panel: Panel, work: Floats, threshold: float) -> int:
                 growth = paired
             else:
                 mate = candidate
-        if growth < _ENDLESS and growth * threshold <= 1.0:
+        if growth < _ENDLESS and growth * least <= 1.0:
             _swap(panel, work, done, candidate)
             if mate == candidate:
                 _take_one(panel, done, a, first)
@@ -84,6 +86,9 @@ def eliminate(panel: Panel, work: Floats, threshold: float) -> int:
         else:
             failures += 1
         candidate += 1
+        if candidate >= width:
+            failures = failures if least == threshold else 0
+            candidate, least = done, threshold
         if done - block >= BLOCK or failures >= width - done:
             rest = panel.entries[done * height + done :]
             update(panel, block, done, done, width, rest, height, work)
@@ -147,7 +152,9 @@ def _subtract_block(product: _Product, top: int, bottom: int, start: int, stop: 
         left, lda = product.left[top:], product.left_stride
         right, ldb = product.right[start:], product.right_stride
         target, ldc = product.target[start * product.target_stride + top :], product.target_stride
-        _dgemm("N", "T", rows, columns, product.depth, -1.0, left, lda, right, ldb, 1.0, target, ldc)
+        _dgemm(
+            "N", "T", rows, columns, product.depth, -1.0, left, lda, right, ldb, 1.0, target, ldc
+        )
 
 
 def subtract_columns(

@@ -1,7 +1,8 @@
 """All that the fronts need which follows from the pattern and an order."""
 
 import heapq
-from typing import NamedTuple
+import os
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -16,13 +17,14 @@ from nlpfilter.linalg.sparse.symbolic import Ordering
 _WORTH_A_THREAD = 2e6
 """Nanoseconds of work."""
 _SUBTREES_FOR_EACH_THREAD = 8
+_MOST_THREADS = 8
 
 
 class Plan(NamedTuple):
     tree: Tree
     order: np.ndarray
     sources: np.ndarray
-    """Where each of the tree's entries is among `Assembly.values`. Columns begin at the diagonal."""
+    """Where each of the tree's entries is among `Assembly.values`."""
     lanes: list[np.ndarray]
     """Lists of fronts. All but the last can be factored at the same time."""
     block_places: np.ndarray
@@ -36,6 +38,19 @@ def make_plan(assembly: Assembly, ordering: Ordering, threads: int) -> Plan:
     return Plan(tree, order, sources, lanes, *_stacks(tree, lanes))
 
 
+def extents(tree: Tree) -> tuple[Any, Any]:
+    """The widths and the borders, for formulas that routines apply to one front."""
+    return np.diff(tree.starts), np.diff(tree.border_starts)
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or fewer if the user has limited those of BLAS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")]
+    given = [int(limit) for limit in limits if limit.isdecimal() and int(limit) > 0]
+    return min([cores or 1, _MOST_THREADS, *given])
+
+
 def _fronts(ordering: Ordering) -> tuple[np.ndarray, ...]:
     """A new order; and of each front in it the width, a bound on the border, and the parent."""
     order, parents, lengths = (np.array(each, np.int64) for each in ordering)
@@ -46,15 +61,15 @@ def _fronts(ordering: Ordering) -> tuple[np.ndarray, ...]:
     while not np.array_equal(further := heads[heads], heads):
         heads = further
     tops = np.flatnonzero(heads == np.arange(size))
-    # A bundle's head may come before its other members' children, but its parent does not.
+    # The head of a bundle may come before the children of its other members.
     tops = tops[np.argsort(np.where(parents[tops] < 0, size, parents[tops]), kind="stable")]
-    for _ in range(2):
-        numbers = np.empty(size, np.int64)
-        numbers[tops] = np.arange(len(tops))
-        above = np.where(parents[tops] < 0, -1, numbers[heads[parents[tops]]])
-        owners, unranked = numbers[heads], tops
-        tops = tops[_inverse(_postorder(above))]
-    return order[np.argsort(owners, kind="stable")], widths[unranked], lengths[unranked], above
+    numbers = np.empty(size, np.int64)
+    numbers[tops] = np.arange(len(tops))
+    above = np.where(parents[tops] < 0, -1, numbers[heads[parents[tops]]])
+    ranks = _postorder(above)
+    turns, order = _inverse(ranks), order[np.argsort(ranks[numbers[heads]], kind="stable")]
+    above = np.where(above < 0, -1, ranks[above])
+    return order, widths[tops[turns]], lengths[tops[turns]], above[turns]
 
 
 def _postorder(parents: np.ndarray) -> np.ndarray:
@@ -96,16 +111,16 @@ def _tree(
 
 def _lanes(tree: Tree, threads: int) -> list[np.ndarray]:
     """Deal out subtrees of low fronts, the costliest first, each to the lane with least work."""
-    widths, borders, parents = np.diff(tree.starts), np.diff(tree.border_starts), tree.parents
-    costs = _subtree_sums(parents, front_cost(1.0 * widths, 1.0 * borders))
+    (widths, borders), parents = extents(tree), tree.parents
+    costs = _subtree_sums(parents, np.asarray(front_cost(1.0 * widths, 1.0 * borders)))
     low = _subtree_sums(parents, 1.0 * (widths + borders > SHARED_FRONT)) == 0
     roots_of = lambda chosen: np.flatnonzero(chosen & ((parents < 0) | ~chosen[parents]))
     share = costs[roots_of(low)].sum() / threads
     roots = roots_of(low & (costs <= share / _SUBTREES_FOR_EACH_THREAD))
     if threads == 1 or costs[roots].sum() < threads * _WORTH_A_THREAD:
-        return [np.arange(tree.count)]
-    sizes = _subtree_sums(parents, np.ones(tree.count)).astype(np.int64)
-    lane_of, loads = np.full(tree.count, threads), [(0.0, lane) for lane in range(threads)]
+        return [np.arange(tree.fronts)]
+    sizes = _subtree_sums(parents, np.ones(tree.fronts)).astype(np.int64)
+    lane_of, loads = np.full(tree.fronts, threads), [(0.0, lane) for lane in range(threads)]
     for root in roots[np.argsort(-costs[roots], kind="stable")].tolist():
         load, lane = loads[0]
         lane_of[root + 1 - sizes[root] : root + 1] = lane
@@ -118,9 +133,9 @@ def _stacks(tree: Tree, lanes: list[np.ndarray]) -> tuple[np.ndarray, int]:
     while len(inner := np.flatnonzero(above >= 0)):
         sides[inner] ^= sides[above[inner]]
         above[inner] = above[above[inner]]
-    places, room = np.empty(tree.count, np.int64), 0
+    places, room = np.empty(tree.fronts, np.int64), 0
     for fronts in lanes:
-        within, ends = np.full(tree.count, -1), np.zeros(4, np.int64)
+        within, ends = np.full(tree.fronts, -1), np.zeros(4, np.int64)
         NATIVE[routines.stack_blocks](tree, len(fronts), fronts, sides, within, ends)
         places[fronts] = room + within[fronts] + ends[0] * sides[fronts]
         room += int(ends[0] + ends[1])

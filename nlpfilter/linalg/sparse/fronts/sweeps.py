@@ -37,7 +37,7 @@ class Factors(NamedTuple):
 class Lane(NamedTuple):
     """The fronts that one thread works through, and its shares of the factors' arrays."""
 
-    count: int
+    length: int
     fronts: Ints
     entry_start: int
     entry_stop: int
@@ -49,7 +49,7 @@ class Lane(NamedTuple):
 
 def equilibrate(tree: Tree, values: Floats, scales: Floats, largest: Floats, sweeps: int) -> int:
     """Scale the matrix in place, so that the largest entry of each row comes near 1."""
-    size = tree.starts[tree.count]
+    size = tree.starts[tree.fronts]
     for i in range(size):
         scales[i] = 1.0
     for _ in range(sweeps):
@@ -73,7 +73,7 @@ def equilibrate(tree: Tree, values: Floats, scales: Floats, largest: Floats, swe
 def factor(tree: Tree, factors: Factors, lane: Lane, values: Floats, threshold: float) -> int:
     """Return the number of negative eigenvalues among the lane's pivots, SINGULAR or FULL."""
     negative, entry_place, unknown_place = 0, lane.entry_start, lane.unknown_start
-    for turn in range(lane.count):
+    for turn in range(lane.length):
         front = lane.fronts[turn]
         width, border = tree.starts[front + 1] - tree.starts[front], _border(tree, front)
         for link in range(tree.child_starts[front], tree.child_starts[front + 1]):
@@ -87,7 +87,7 @@ def factor(tree: Tree, factors: Factors, lane: Lane, values: Floats, threshold: 
         factors.widths[front] = width
         panel, work = _panel(tree, factors, front), factors.entries[work_place:]
         _assemble(tree, factors, front, values, lane.scratch)
-        taken = eliminate(panel, work, threshold)
+        taken = eliminate(panel, work, threshold if border > 0 else 0.0)
         if taken < width and (border == 0 or threshold == 0.0):
             return SINGULAR
         factors.taken[front] = taken
@@ -105,7 +105,7 @@ def work_size(width: int, border: int) -> int:
 
 def forward(tree: Tree, factors: Factors, lane: Lane, vector: Floats, local: Floats) -> int:
     """Solve with L and D."""
-    for turn in range(lane.count):
+    for turn in range(lane.length):
         front = lane.fronts[turn]
         panel, taken = _panel(tree, factors, front), factors.taken[front]
         height, border = panel.height, tree.borders[tree.border_starts[front] :]
@@ -116,7 +116,9 @@ def forward(tree: Tree, factors: Factors, lane: Lane, vector: Floats, local: Flo
                 for i in range(start, j):
                     local[j] -= panel.entries[i * height + j] * local[i]
             lower = panel.entries[start * height + stop :]
-            subtract_columns(local[stop:], height - stop, lower, height, local[start:], stop - start)
+            subtract_columns(
+                local[stop:], height - stop, lower, height, local[start:], stop - start
+            )
         _divide(panel, taken, local)
         for i in range(panel.width):
             vector[panel.unknowns[i]] = local[i]
@@ -127,7 +129,7 @@ def forward(tree: Tree, factors: Factors, lane: Lane, vector: Floats, local: Flo
 
 def backward(tree: Tree, factors: Factors, lane: Lane, vector: Floats, local: Floats) -> int:
     """Solve with L'."""
-    for turn in range(lane.count - 1, -1, -1):
+    for turn in range(lane.length - 1, -1, -1):
         front = lane.fronts[turn]
         panel, stop = _panel(tree, factors, front), factors.taken[front]
         height = panel.height

@@ -101,7 +101,7 @@ def postorder(count: int, parents: Ints, sizes: Ints, ranks: Ints) -> int:
 class Tree(NamedTuple):
     """The fronts in postorder. Each `*_starts` cuts the arrays after it into their shares."""
 
-    count: int
+    fronts: int
     starts: Ints
     """Of the unknowns that each front is meant to eliminate."""
     parents: Ints
@@ -120,7 +120,7 @@ class Tree(NamedTuple):
 
 def find_borders(tree: Tree, owners: Ints, row_starts: Ints, columns: Ints, ends: Ints) -> int:
     """Fill in the borders, from the lower triangle by rows. `ends` runs from their starts on."""
-    for row in range(tree.starts[tree.count]):
+    for row in range(tree.starts[tree.fronts]):
         for entry in range(row_starts[row], row_starts[row + 1]):
             front = owners[columns[entry]]
             while front != owners[row]:
@@ -134,7 +134,7 @@ def find_borders(tree: Tree, owners: Ints, row_starts: Ints, columns: Ints, ends
 
 
 def find_seats(tree: Tree, seats: Ints) -> int:
-    for front in range(tree.count):
+    for front in range(tree.fronts):
         start, stop = tree.starts[front], tree.starts[front + 1]
         for unknown in range(start, stop):
             seats[unknown] = unknown - start
@@ -150,7 +150,9 @@ def find_seats(tree: Tree, seats: Ints) -> int:
     return 0
 
 
-def stack_blocks(tree: Tree, count: int, fronts: Ints, sides: Ints, places: Ints, ends: Ints) -> int:
+def stack_blocks(
+    tree: Tree, count: int, fronts: Ints, sides: Ints, places: Ints, ends: Ints
+) -> int:
     """Place the Schur complements of one thread's fronts on two stacks, and find their `ends`.
 
     Children are on the other side than their parent, so no block is ever moved. A leaf has none.
