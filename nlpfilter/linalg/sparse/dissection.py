@@ -1,5 +1,6 @@
 """Nested dissection, where it is likely to repay its time."""
 
+import feral
 import numpy as np
 
 from nlpfilter.linalg.sparse.assembly import Assembly
