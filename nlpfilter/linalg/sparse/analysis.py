@@ -8,11 +8,11 @@ import numpy as np
 
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.linalg.sparse.assembly import Assembly
-from nlpfilter.linalg.sparse.dissection import cheapest_ordering
+from nlpfilter.linalg.sparse.assembly import Assembled, Assembly
 from nlpfilter.linalg.sparse.fixed_order import Elimination
 from nlpfilter.linalg.sparse.fronts.factorization import FrontElimination
-from nlpfilter.linalg.sparse.fronts.plan import Plan, make_plan, thread_count
+from nlpfilter.linalg.sparse.fronts.plan import Plan
+from nlpfilter.linalg.sparse.fronts.planner import Planner
 from nlpfilter.linalg.sparse.host import HostPivoting
 from nlpfilter.linalg.sparse.layout import SparseLayout
 from nlpfilter.linalg.sparse.loops import TILE
@@ -69,8 +69,8 @@ class Analysis:
 
     def elimination(self) -> Elimination:
         """What factors NumPy arrays in a fixed order, for one solve."""
-        if self.has_heavy_fill and (plan := self._plan()):
-            return FrontElimination(plan)
+        if self.has_heavy_fill and routines.AVAILABLE:
+            return FrontElimination(self._planner.unpaired)
         return QdldlElimination(self.assembly, self.spare_workspaces)
 
     def pivoting(self) -> Pivoting:
@@ -95,14 +95,13 @@ class Analysis:
     def host_pivoting(self) -> HostPivoting:
         return HostPivoting(self.assembly, Pivoting(self.assembly, self._plan, remembers=False))
 
-    def _plan(self) -> Plan | None:
+    def _plan(self, matrix: Assembled) -> Plan | None:
         uses_fronts = self.assembly.size >= _LARGE or self.has_heavy_fill
-        return self._fronts if uses_fronts and routines.AVAILABLE else None
+        return self._planner.plan_for(matrix) if uses_fronts and routines.AVAILABLE else None
 
     @cached_property
-    def _fronts(self) -> Plan:
-        ordering = cheapest_ordering(self.assembly, self._ordering)
-        return make_plan(self.assembly, ordering, thread_count())
+    def _planner(self) -> Planner:
+        return Planner(self.assembly, self._ordering)
 
     @cached_property
     def _ordering(self) -> Ordering:

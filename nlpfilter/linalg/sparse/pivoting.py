@@ -25,8 +25,18 @@ from nlpfilter.linalg.sparse.fronts.plan import Plan
 from nlpfilter.linalg.sparse.products import row_starts
 
 _PATH = np.int64(Path.PIVOTING)
-_FERAL_THRESHOLDS, _FRONT_THRESHOLDS = (1e-5, 1e-2), (1e-10, 1e-6, 1e-2)
-"""The least pivot, over the size of its column. A high one is stable and fills more."""
+
+
+class _Means(NamedTuple):
+    plan: Plan | None
+    thresholds: tuple[float, ...]
+    """The least pivot, over the size of its column. A high one is stable and fills more."""
+    goal: float
+    """Of refinement."""
+
+
+_BY_FERAL = _Means(None, (1e-5, 1e-2), GOOD_ERROR)
+_BY_FRONTS = _Means(None, (1e-10, 1e-6, 1e-2), ACCEPTABLE_ERROR)
 
 
 def feral_matrix(assembly: Assembly) -> Any:
@@ -85,7 +95,7 @@ class _Workspace:
     """The factors of one matrix at a time."""
 
     def __init__(self, assembly: Assembly, plan: Plan | None) -> None:
-        self.assembly = assembly
+        self.assembly, self.plan = assembly, plan
         self.arithmetic = Fronts(plan) if plan else _Feral(assembly)
         self._factored: Assembled | None = None
         self._threshold = 0.0
@@ -110,9 +120,10 @@ class _Workspaces(threading.local):
         self._latest: _Workspace | None = None
 
     def get(self, assembly: Assembly, plan: Plan | None) -> _Workspace:
-        if self._latest is None or self._latest.assembly is not assembly:
-            self._latest = _Workspace(assembly, plan)
-        return self._latest
+        latest = self._latest
+        if latest is None or latest.assembly is not assembly or latest.plan is not plan:
+            latest = self._latest = _Workspace(assembly, plan)
+        return latest
 
 
 _WORKSPACES = _Workspaces()
@@ -121,26 +132,21 @@ _WORKSPACES = _Workspaces()
 class Pivoting:
     """Factors an assembled matrix on the eager engine, raising the threshold until that works.
 
-    If it `remembers`, it serves one solve, and starts from the threshold that was last needed.
+    It keeps the plan that it gets for its first matrix. If it `remembers`, it serves one solve,
+    and starts from the threshold that was last needed.
     """
 
     def __init__(
-        self, assembly: Assembly, plan: Callable[[], Plan | None], remembers: bool
+        self, assembly: Assembly, plan_for: Callable[[Assembled], Plan | None], remembers: bool
     ) -> None:
-        self._assembly, self._plan, self._remembers = assembly, plan, remembers
+        self._assembly, self._plan_for, self._remembers = assembly, plan_for, remembers
+        self._chosen: _Means | None = None
+        self._lock = threading.Lock()
         self._effort = self._rest = self._next_rest = 0
-
-    @property
-    def _thresholds(self) -> tuple[float, ...]:
-        return _FRONT_THRESHOLDS if self._plan() else _FERAL_THRESHOLDS
-
-    @property
-    def _goal(self) -> float:
-        return ACCEPTABLE_ERROR if self._plan() else GOOD_ERROR
 
     def factor(self, matrix: Assembled, rhs: Array) -> Factorization:
         first = self._effort if self._rest else max(self._effort - 1, 0)
-        for effort in range(first, len(self._thresholds)):
+        for effort in range(first, len(self._means(matrix).thresholds)):
             result = self._attempt(PivotedFactor(matrix, effort), rhs)
             if not result.singular:
                 break
@@ -157,19 +163,27 @@ class Pivoting:
         system, negative = self._system(factor)
         if negative is None:
             return np.full(len(rhs), np.nan)
-        return refine(EAGER, system, rhs, goal=self._goal).solution
+        return refine(EAGER, system, rhs, goal=self._means(factor.matrix).goal).solution
 
     def _attempt(self, factor: PivotedFactor, rhs: Array) -> Factorization:
         system, negative = self._system(factor)
         if negative is None:
             return Factorization(factor, np.int64(0), np.True_, np.zeros(len(rhs)), _PATH)
-        assess = lambda probe, answer: (doubt(EAGER, probe, answer) < MAX_DOUBT, self._goal)
+        goal = self._means(factor.matrix).goal
+        assess = lambda probe, answer: (doubt(EAGER, probe, answer) < MAX_DOUBT, goal)
         wanted = negative == self._assembly.m
         solution, believed, _ = probe_and_solve(EAGER, system, rhs, wanted, assess)
         return Factorization(factor, np.int64(negative), ~believed, solution, _PATH)
 
     def _system(self, factor: PivotedFactor) -> tuple[JointSystem, int | None]:
-        workspace = _WORKSPACES.get(self._assembly, self._plan())
-        negative = workspace.load(factor.matrix, self._thresholds[factor.effort])
-        inverse_times = workspace.arithmetic.solve
-        return self._assembly.system(EAGER, factor.matrix, inverse_times), negative
+        plan, thresholds, _ = self._means(factor.matrix)
+        workspace = _WORKSPACES.get(self._assembly, plan)
+        negative = workspace.load(factor.matrix, thresholds[factor.effort])
+        return self._assembly.system(EAGER, factor.matrix, workspace.arithmetic.solve), negative
+
+    def _means(self, matrix: Assembled) -> _Means:
+        with self._lock:
+            if self._chosen is None:
+                plan = self._plan_for(matrix)
+                self._chosen = _BY_FRONTS._replace(plan=plan) if plan else _BY_FERAL
+            return self._chosen

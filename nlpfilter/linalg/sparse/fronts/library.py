@@ -4,6 +4,7 @@ from nlpfilter.linalg.sparse.fronts import sweeps, tree
 from nlpfilter.native.routines import Library
 
 NATIVE = Library(
+    tree.match,
     tree.count_fill,
     tree.merge,
     tree.sum_subtrees,

@@ -21,6 +21,17 @@ class Graph(NamedTuple):
     order: Ints
     places: Ints
     """The inverse of the order."""
+    weights: Ints
+    """How many unknowns the node in each place stands for."""
+
+
+def match(count: int, ones: Ints, others: Ints, mates: Ints) -> int:
+    """Take each edge in turn if both its ends are still their own mates."""
+    for edge in range(count):
+        one, other = ones[edge], others[edge]
+        if mates[one] == one and mates[other] == other:
+            mates[one], mates[other] = other, one
+    return 0
 
 
 def count_fill(graph: Graph, parents: Ints, lengths: Ints, visitors: Ints) -> int:
@@ -32,7 +43,7 @@ def count_fill(graph: Graph, parents: Ints, lengths: Ints, visitors: Ints) -> in
             column = graph.places[graph.neighbours[entry]]
             while column < row and visitors[column] != row:
                 visitors[column] = row
-                lengths[column] += 1
+                lengths[column] += graph.weights[row]
                 if parents[column] < 0:
                     parents[column] = row
                 column = parents[column]

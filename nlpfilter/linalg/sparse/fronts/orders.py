@@ -1,0 +1,61 @@
+"""Orders of elimination for groups of unknowns: by minimum degree, or by nested dissection."""
+
+from typing import Any
+
+import feral
+import numpy as np
+from scipy.sparse import csr_matrix, triu
+
+from nlpfilter.linalg.interface import Pattern
+from nlpfilter.linalg.sparse.fronts.library import NATIVE
+from nlpfilter.linalg.sparse.fronts.tree import Graph, count_fill
+from nlpfilter.linalg.sparse.symbolic import Ordering
+
+
+class Groups:
+    """The graph of a symmetric pattern in which the unknowns that share a label are one node."""
+
+    def __init__(self, whole: Pattern, labels: np.ndarray) -> None:
+        _, self._nodes, self._weights = np.unique(labels, return_inverse=True, return_counts=True)
+        ends, size = (self._nodes[whole.rows], self._nodes[whole.columns]), len(self._weights)
+        self._graph = csr_matrix((np.ones(len(whole.rows), bool), ends), (size, size))
+
+    def by_degree(self) -> Ordering:
+        return self._counted(self._by_feral("amd"))
+
+    def by_dissection(self) -> Ordering:
+        try:
+            import pymetis
+        except ImportError:
+            # pymetis lacks wheels for some platforms. feral's dissection is slower and fills more.
+            return self._counted(self._by_feral("metis"))
+        graph = self._graph.copy()
+        graph.setdiag(False)
+        graph.eliminate_zeros()
+        adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+        return self._counted(pymetis.nested_dissection(adjacency, vweights=self._weights)[0])
+
+    def _by_feral(self, method: str) -> np.ndarray:
+        upper = triu(self._graph, format="csr")
+        starts, columns = _wide(upper)
+        values = np.ones(len(columns))
+        values[starts[:-1]] = np.diff(self._graph.indptr)
+        matrix = feral.CscMatrix(len(self._weights), starts, columns, values)
+        return feral.analyze(matrix, ordering=method).perm
+
+    def _counted(self, nodes: Any) -> Ordering:
+        """The order of the unknowns, in which the members of a group are a chain."""
+        order = np.array(nodes, np.int64)
+        size, places, weights = len(order), np.argsort(order), self._weights[order]
+        starts, neighbours = _wide(self._graph)
+        parents, lengths, visitors = np.empty((3, size), np.int64)
+        graph = Graph(size, starts, neighbours, order, places, weights)
+        NATIVE[count_fill](graph, parents, lengths, visitors)
+        ends, following = np.cumsum(weights), np.arange(1, len(self._nodes) + 1)
+        lengths = np.repeat(lengths + ends, weights) - following
+        following[ends - 1] = np.where(parents < 0, -1, (ends - weights)[parents])
+        return Ordering(np.argsort(places[self._nodes], kind="stable"), following, lengths)
+
+
+def _wide(matrix: csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
