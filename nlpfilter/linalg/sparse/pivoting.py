@@ -55,7 +55,7 @@ class PivotedFactor(NamedTuple):
     """An index into the thresholds."""
 
 
-class _Feral:
+class _ByFeral:
     """feral's state for one pattern."""
 
     def __init__(self, assembly: Assembly) -> None:
@@ -91,12 +91,21 @@ class _Feral:
         return self._solvers[threshold]
 
 
+class _ByFronts:
+    def __init__(self, assembly: Assembly, plan: Plan) -> None:
+        self._fronts, self._most = Fronts(plan), assembly.size if assembly.m else 0
+        self.solve = self._fronts.solve
+
+    def factor(self, matrix: Assembled, threshold: float) -> int | None:
+        return self._fronts.factor(matrix.values, matrix.diagonal, threshold, self._most)
+
+
 class _Workspace:
     """The factors of one matrix at a time."""
 
     def __init__(self, assembly: Assembly, plan: Plan | None) -> None:
         self.assembly, self.plan = assembly, plan
-        self.arithmetic = Fronts(plan) if plan else _Feral(assembly)
+        self.arithmetic = _ByFronts(assembly, plan) if plan else _ByFeral(assembly)
         self._factored: Assembled | None = None
         self._threshold = 0.0
         self._negative: int | None = None
@@ -161,7 +170,7 @@ class Pivoting:
 
     def solve(self, factor: PivotedFactor, rhs: Array) -> Array:
         system, negative = self._system(factor)
-        if negative is None:
+        if negative is None or self._is_cut_short(factor, negative):
             return np.full(len(rhs), np.nan)
         return refine(EAGER, system, rhs, goal=self._means(factor.matrix).goal).solution
 
@@ -169,11 +178,17 @@ class Pivoting:
         system, negative = self._system(factor)
         if negative is None:
             return Factorization(factor, np.int64(0), np.True_, np.zeros(len(rhs)), _PATH)
+        if self._is_cut_short(factor, negative):
+            return Factorization(factor, np.int64(negative), np.False_, np.zeros(len(rhs)), _PATH)
         goal = self._means(factor.matrix).goal
         assess = lambda probe, answer: (doubt(EAGER, probe, answer) < MAX_DOUBT, goal)
         wanted = negative == self._assembly.m
         solution, believed, _ = probe_and_solve(EAGER, system, rhs, wanted, assess)
         return Factorization(factor, np.int64(negative), ~believed, solution, _PATH)
+
+    def _is_cut_short(self, factor: PivotedFactor, negative: int) -> bool:
+        """Without rows, the first negative pivot settles the matter, as in Cholesky's method."""
+        return negative > 0 and not self._assembly.m and bool(self._means(factor.matrix).plan)
 
     def _system(self, factor: PivotedFactor) -> tuple[JointSystem, int | None]:
         plan, thresholds, _ = self._means(factor.matrix)

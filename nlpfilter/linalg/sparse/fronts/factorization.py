@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from nlpfilter.engine import Array, Scalar
-from nlpfilter.linalg.sparse.assembly import Assembled
 from nlpfilter.linalg.sparse.fronts import sweeps
 from nlpfilter.linalg.sparse.fronts.library import NATIVE
 from nlpfilter.linalg.sparse.fronts.panel import Pivots
@@ -26,21 +25,23 @@ class Fronts:
         self._scales, self._local = np.empty((2, self._size))
         self._allocate(1)
 
-    def factor(self, matrix: Assembled, threshold: float) -> int | None:
-        return self.factor_values(matrix.values, matrix.diagonal, threshold)
+    def factor(self, values: Array, diagonal: Array, threshold: float, most: int) -> int | None:
+        """Count the negative eigenvalues, or return None if a pivot is zero or not finite.
 
-    def factor_values(self, values: Array, diagonal: Array, threshold: float) -> int | None:
-        """Count the negative eigenvalues, or return None if a pivot is zero or not finite."""
+        If there are more than `most`, the count and the factors are incomplete.
+        """
         plan, tree = self._plan, self._plan.tree
         entries = values.take(plan.sources)
         entries[tree.entry_starts[:-1]] = diagonal.take(plan.order)
         if not np.isfinite(entries).all():
             return None
         NATIVE[sweeps.equilibrate](tree, entries, self._scales, self._local, _SCALING_SWEEPS)
-        run = lambda lane: NATIVE[sweeps.factor](tree, self._factors, lane, entries, threshold)
+        run = lambda lane: NATIVE[sweeps.factor](
+            tree, self._factors, lane, entries, threshold, most
+        )
         while True:
             counts = _side_by_side(run, self._lanes[:-1])
-            if min(counts, default=0) >= 0:
+            if all(0 <= count <= most for count in counts):
                 counts.append(run(self._lanes[-1]))
             if FULL not in counts:
                 return sum(counts) if min(counts) >= 0 else None
@@ -83,7 +84,7 @@ class FrontElimination:
         self._fronts = Fronts(plan)
 
     def factor(self, values: Array, diagonal: Array) -> tuple[Fronts | None, Scalar]:
-        negative = self._fronts.factor_values(values, diagonal, 0.0)
+        negative = self._fronts.factor(values, diagonal, 0.0, len(diagonal))
         return None if negative is None else self._fronts, np.int64(negative or 0)
 
     def solve(self, factors: Fronts | None, rhs: Array) -> Array:

@@ -13,11 +13,11 @@ from nlpfilter.linalg.sparse.fronts.plan import Plan, make_plan, thread_count
 from nlpfilter.linalg.sparse.symbolic import Ordering, count_updates
 
 _WORTH_DISSECTING = 2000
-"""Updates for each entry of the matrix. With fewer, one solve saves less than the ordering takes."""
+"""Updates for each entry of the matrix. With fewer, ordering takes more than a solve saves."""
 _MOST_SAVED_BY_DISSECTING = 4
 _WORTH_OF_PAIRS, _NEGLIGIBLE_FOR_EACH_ROW = 2.0, 100
 """Pairs may multiply the updates by this much, since pivots that are put off cost as much."""
-_WEAKEST_PAIR = 0.1
+_NO_PIVOT, _WEAKEST_PAIR = 1e-6, 0.1
 """Of the largest entry in the row."""
 
 
@@ -67,12 +67,12 @@ class Planner:
     def _pairs(self, matrix: Assembled) -> np.ndarray:
         """Label each unknown with itself, but an equality with its variable."""
         assembly, (rows, columns, _) = self._assembly, self._assembly.whole
-        is_equality = assembly.is_row & (matrix.diagonal == 0)
-        entries = np.flatnonzero(is_equality[rows])
+        entries = np.flatnonzero(assembly.is_row[rows])
         rows, columns = rows[entries].astype(np.int64), columns[entries].astype(np.int64)
         sizes, largest = abs(matrix.values[assembly.places[entries]]), np.zeros(assembly.size)
         np.fmax.at(largest, rows, sizes)
-        strong = np.flatnonzero(sizes > _WEAKEST_PAIR * largest[rows])
+        is_equality = abs(matrix.diagonal) < _NO_PIVOT * largest
+        strong = np.flatnonzero(is_equality[rows] & (sizes > _WEAKEST_PAIR * largest[rows]))
         turns = strong[np.argsort(-sizes[strong] / largest[rows[strong]], kind="stable")]
         mates = np.arange(assembly.size)
         NATIVE[tree.match](len(turns), rows[turns], columns[turns], mates)

@@ -70,8 +70,13 @@ def equilibrate(tree: Tree, values: Floats, scales: Floats, largest: Floats, swe
     return 0
 
 
-def factor(tree: Tree, factors: Factors, lane: Lane, values: Floats, threshold: float) -> int:
-    """Return the number of negative eigenvalues among the lane's pivots, SINGULAR or FULL."""
+def factor(
+    tree: Tree, factors: Factors, lane: Lane, values: Floats, threshold: float, most: int
+) -> int:
+    """Return the number of negative eigenvalues among the lane's pivots, SINGULAR or FULL.
+
+    It gives up as soon as it has counted more than `most`.
+    """
     negative, entry_place, unknown_place = 0, lane.entry_start, lane.unknown_start
     for turn in range(lane.length):
         front = lane.fronts[turn]
@@ -95,6 +100,8 @@ def factor(tree: Tree, factors: Factors, lane: Lane, values: Floats, threshold: 
             block = factors.blocks[factors.block_places[front] :]
             update(panel, 0, taken, width, width + border, block, border, work)
         negative += _count_negative(panel, taken)
+        if negative > most:
+            break
         entry_place, unknown_place = work_place, unknown_place + width
     return negative
 
