@@ -8,10 +8,9 @@ import numpy as np
 
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.linalg.sparse.assembly import Assembled, Assembly
+from nlpfilter.linalg.sparse.assembly import Assembly
 from nlpfilter.linalg.sparse.fixed_order import Elimination
 from nlpfilter.linalg.sparse.fronts.factorization import FrontElimination
-from nlpfilter.linalg.sparse.fronts.plan import Plan
 from nlpfilter.linalg.sparse.fronts.planner import Planner
 from nlpfilter.linalg.sparse.host import HostPivoting
 from nlpfilter.linalg.sparse.layout import SparseLayout
@@ -20,7 +19,7 @@ from nlpfilter.linalg.sparse.pivoting import Pivoting, feral_matrix
 from nlpfilter.linalg.sparse.qdldl_elimination import QdldlElimination, Workspace
 from nlpfilter.linalg.sparse.schedule import Schedule, make_schedule
 from nlpfilter.linalg.sparse.symbolic import Ordering, Structure, count_updates, neighbours_in_tree
-from nlpfilter.native import routines
+from nlpfilter.native import procedures
 
 # Nanoseconds, measured roughly; only their ratios matter.
 _SCALAR_UPDATE, _SCALAR_SUBSTITUTION = 2.0, 1.3
@@ -69,13 +68,13 @@ class Analysis:
 
     def elimination(self) -> Elimination:
         """What factors NumPy arrays in a fixed order, for one solve."""
-        if self.has_heavy_fill and routines.AVAILABLE:
-            return FrontElimination(self._planner.unpaired)
+        if self.has_heavy_fill and procedures.AVAILABLE:
+            return FrontElimination(self._planner.unpaired.plan)
         return QdldlElimination(self.assembly, self.spare_workspaces)
 
     def pivoting(self) -> Pivoting:
         """What factors NumPy arrays with pivoting, for one solve."""
-        return Pivoting(self.assembly, self._plan, remembers=True)
+        return Pivoting(self.assembly, self._fronts, remembers=True)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -93,11 +92,11 @@ class Analysis:
 
     @cached_property
     def host_pivoting(self) -> HostPivoting:
-        return HostPivoting(self.assembly, Pivoting(self.assembly, self._plan, remembers=False))
+        return HostPivoting(self.assembly, Pivoting(self.assembly, self._fronts, remembers=False))
 
-    def _plan(self, matrix: Assembled) -> Plan | None:
+    def _fronts(self) -> Planner | None:
         uses_fronts = self.assembly.size >= _LARGE or self.has_heavy_fill
-        return self._planner.plan_for(matrix) if uses_fronts and routines.AVAILABLE else None
+        return self._planner if uses_fronts and procedures.AVAILABLE else None
 
     @cached_property
     def _planner(self) -> Planner:

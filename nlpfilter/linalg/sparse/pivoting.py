@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import feral
@@ -22,21 +23,14 @@ from nlpfilter.linalg.refinement import (
 from nlpfilter.linalg.sparse.assembly import Assembled, Assembly
 from nlpfilter.linalg.sparse.fronts.factorization import Fronts
 from nlpfilter.linalg.sparse.fronts.plan import Plan
+from nlpfilter.linalg.sparse.fronts.planner import Planner
 from nlpfilter.linalg.sparse.products import row_starts
 
 _PATH = np.int64(Path.PIVOTING)
 
 
-class _Means(NamedTuple):
-    plan: Plan | None
-    thresholds: tuple[float, ...]
-    """The least pivot, over the size of its column. A high one is stable and fills more."""
-    goal: float
-    """Of refinement."""
-
-
-_BY_FERAL = _Means(None, (1e-5, 1e-2), GOOD_ERROR)
-_BY_FRONTS = _Means(None, (1e-10, 1e-6, 1e-2), ACCEPTABLE_ERROR)
+_FERAL_THRESHOLDS, _FRONT_THRESHOLDS = (1e-5, 1e-2), (1e-10, 1e-6, 1e-2)
+"""The least pivot, over the size of its column. A high one is stable and fills more."""
 
 
 def feral_matrix(assembly: Assembly) -> Any:
@@ -141,21 +135,20 @@ _WORKSPACES = _Workspaces()
 class Pivoting:
     """Factors an assembled matrix on the eager engine, raising the threshold until that works.
 
-    It keeps the plan that it gets for its first matrix. If it `remembers`, it serves one solve,
+    It keeps the plans that it gets for its first matrices. If it `remembers`, it serves one solve,
     and starts from the threshold that was last needed.
     """
 
     def __init__(
-        self, assembly: Assembly, plan_for: Callable[[Assembled], Plan | None], remembers: bool
+        self, assembly: Assembly, planner: Callable[[], Planner | None], remembers: bool
     ) -> None:
-        self._assembly, self._plan_for, self._remembers = assembly, plan_for, remembers
-        self._chosen: _Means | None = None
-        self._lock = threading.Lock()
+        self._assembly, self._find_planner, self._remembers = assembly, planner, remembers
+        self._plans: dict[bool, Plan] = {}
         self._effort = self._rest = self._next_rest = 0
 
     def factor(self, matrix: Assembled, rhs: Array) -> Factorization:
         first = self._effort if self._rest else max(self._effort - 1, 0)
-        for effort in range(first, len(self._means(matrix).thresholds)):
+        for effort in range(first, len(self._thresholds)):
             result = self._attempt(PivotedFactor(matrix, effort), rhs)
             if not result.singular:
                 break
@@ -170,35 +163,44 @@ class Pivoting:
 
     def solve(self, factor: PivotedFactor, rhs: Array) -> Array:
         system, negative = self._system(factor)
-        if negative is None or self._is_cut_short(factor, negative):
+        if negative is None or self._is_cut_short(negative):
             return np.full(len(rhs), np.nan)
-        return refine(EAGER, system, rhs, goal=self._means(factor.matrix).goal).solution
+        return refine(EAGER, system, rhs, goal=self._goal).solution
 
     def _attempt(self, factor: PivotedFactor, rhs: Array) -> Factorization:
         system, negative = self._system(factor)
         if negative is None:
             return Factorization(factor, np.int64(0), np.True_, np.zeros(len(rhs)), _PATH)
-        if self._is_cut_short(factor, negative):
+        if self._is_cut_short(negative):
             return Factorization(factor, np.int64(negative), np.False_, np.zeros(len(rhs)), _PATH)
-        goal = self._means(factor.matrix).goal
-        assess = lambda probe, answer: (doubt(EAGER, probe, answer) < MAX_DOUBT, goal)
+        assess = lambda probe, answer: (doubt(EAGER, probe, answer) < MAX_DOUBT, self._goal)
         wanted = negative == self._assembly.m
         solution, believed, _ = probe_and_solve(EAGER, system, rhs, wanted, assess)
         return Factorization(factor, np.int64(negative), ~believed, solution, _PATH)
 
-    def _is_cut_short(self, factor: PivotedFactor, negative: int) -> bool:
+    def _is_cut_short(self, negative: int) -> bool:
         """Without rows, the first negative pivot settles the matter, as in Cholesky's method."""
-        return negative > 0 and not self._assembly.m and bool(self._means(factor.matrix).plan)
+        return negative > 0 and not self._assembly.m and bool(self._planner)
 
     def _system(self, factor: PivotedFactor) -> tuple[JointSystem, int | None]:
-        plan, thresholds, _ = self._means(factor.matrix)
-        workspace = _WORKSPACES.get(self._assembly, plan)
-        negative = workspace.load(factor.matrix, thresholds[factor.effort])
+        workspace = _WORKSPACES.get(self._assembly, self._plan(factor))
+        negative = workspace.load(factor.matrix, self._thresholds[factor.effort])
         return self._assembly.system(EAGER, factor.matrix, workspace.arithmetic.solve), negative
 
-    def _means(self, matrix: Assembled) -> _Means:
-        with self._lock:
-            if self._chosen is None:
-                plan = self._plan_for(matrix)
-                self._chosen = _BY_FRONTS._replace(plan=plan) if plan else _BY_FERAL
-            return self._chosen
+    def _plan(self, factor: PivotedFactor) -> Plan | None:
+        troubled = factor.effort > 0
+        if self._planner and troubled not in self._plans:
+            self._plans.setdefault(troubled, self._planner.plan_for(factor.matrix, troubled))
+        return self._plans.get(troubled)
+
+    @cached_property
+    def _planner(self) -> Planner | None:
+        return self._find_planner()
+
+    @property
+    def _thresholds(self) -> tuple[float, ...]:
+        return _FRONT_THRESHOLDS if self._planner else _FERAL_THRESHOLDS
+
+    @property
+    def _goal(self) -> float:
+        return ACCEPTABLE_ERROR if self._planner else GOOD_ERROR

@@ -1,7 +1,7 @@
-"""The routines that Python calls, as machine code."""
+"""The procedures that Python calls, as machine code."""
 
 from nlpfilter.linalg.sparse.fronts import sweeps, tree
-from nlpfilter.native.routines import Library
+from nlpfilter.native.procedures import Library
 
 NATIVE = Library(
     tree.match,

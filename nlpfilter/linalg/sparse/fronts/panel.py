@@ -1,9 +1,9 @@
-"""The dense arithmetic of one front, as routines: choose pivots, eliminate, update."""
+"""The dense arithmetic of one front, as procedures: choose pivots, eliminate, update."""
 
 from math import sqrt
 from typing import NamedTuple
 
-from nlpfilter.native.routines import Blas, Floats, Ints
+from nlpfilter.native.procedures import Blas, Floats, Ints
 
 BLOCK = 32
 """So many pivots are taken before the other candidates are brought up to date, by BLAS."""

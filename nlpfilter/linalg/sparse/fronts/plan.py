@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from nlpfilter.linalg.sparse.assembly import Assembly
-from nlpfilter.linalg.sparse.fronts import tree as routines
+from nlpfilter.linalg.sparse.fronts import tree as procedures
 from nlpfilter.linalg.sparse.fronts.library import NATIVE
 from nlpfilter.linalg.sparse.fronts.panel import SHARED_FRONT
 from nlpfilter.linalg.sparse.fronts.tree import Tree, front_cost
@@ -39,7 +39,7 @@ def make_plan(assembly: Assembly, ordering: Ordering, threads: int) -> Plan:
 
 
 def extents(tree: Tree) -> tuple[Any, Any]:
-    """The widths and the borders, for formulas that routines apply to one front."""
+    """The widths and the borders, for formulas that procedures apply to one front."""
     return np.diff(tree.starts), np.diff(tree.border_starts)
 
 
@@ -57,7 +57,7 @@ def _fronts(ordering: Ordering) -> tuple[np.ndarray, ...]:
     size = len(order)
     widths, heads = np.ones(size, np.int64), np.arange(size)
     turns = np.argsort(parents * size - lengths, kind="stable")
-    NATIVE[routines.merge](size, turns, parents, lengths, widths, heads)
+    NATIVE[procedures.merge](size, turns, parents, lengths, widths, heads)
     while not np.array_equal(further := heads[heads], heads):
         heads = further
     tops = np.flatnonzero(heads == np.arange(size))
@@ -75,7 +75,7 @@ def _fronts(ordering: Ordering) -> tuple[np.ndarray, ...]:
 def _postorder(parents: np.ndarray) -> np.ndarray:
     sizes = _subtree_sums(parents, np.ones(len(parents))).astype(np.int64)
     ranks = np.empty_like(sizes)
-    NATIVE[routines.postorder](len(parents), parents, sizes, ranks)
+    NATIVE[procedures.postorder](len(parents), parents, sizes, ranks)
     return ranks
 
 
@@ -100,12 +100,12 @@ def _tree(
         *(wide(by_columns.indptr), wide(by_columns.indices), blank(by_columns.nnz)),
     )
     owners, ends = np.repeat(np.arange(count), widths), room[:-1].copy()
-    NATIVE[routines.find_borders](tree, owners, wide(by_rows.indptr), wide(by_rows.indices), ends)
+    NATIVE[procedures.find_borders](tree, owners, wide(by_rows.indptr), wide(by_rows.indices), ends)
     borders = tree.borders[tree.borders >= 0]
     tree = tree._replace(
         border_starts=_starts(ends - room[:-1]), borders=borders, seats=blank(len(borders))
     )
-    NATIVE[routines.find_seats](tree, blank(len(order)))
+    NATIVE[procedures.find_seats](tree, blank(len(order)))
     return tree, by_columns.data
 
 
@@ -136,14 +136,14 @@ def _stacks(tree: Tree, lanes: list[np.ndarray]) -> tuple[np.ndarray, int]:
     places, room = np.empty(tree.fronts, np.int64), 0
     for fronts in lanes:
         within, ends = np.full(tree.fronts, -1), np.zeros(4, np.int64)
-        NATIVE[routines.stack_blocks](tree, len(fronts), fronts, sides, within, ends)
+        NATIVE[procedures.stack_blocks](tree, len(fronts), fronts, sides, within, ends)
         places[fronts] = room + within[fronts] + ends[0] * sides[fronts]
         room += int(ends[0] + ends[1])
     return places, room
 
 
 def _subtree_sums(parents: np.ndarray, values: np.ndarray) -> np.ndarray:
-    NATIVE[routines.sum_subtrees](len(parents), parents, values)
+    NATIVE[procedures.sum_subtrees](len(parents), parents, values)
     return values
 
 

@@ -15,10 +15,42 @@ from nlpfilter.linalg.sparse.symbolic import Ordering, count_updates
 _WORTH_DISSECTING = 2000
 """Updates for each entry of the matrix. With fewer, ordering takes more than a solve saves."""
 _MOST_SAVED_BY_DISSECTING = 4
-_WORTH_OF_PAIRS, _NEGLIGIBLE_FOR_EACH_ROW = 2.0, 100
+_WORTH_OF_PAIRS, _WORTH_IN_TROUBLE = 2.0, 10.0
 """Pairs may multiply the updates by this much, since pivots that are put off cost as much."""
+_NEGLIGIBLE_FOR_EACH_ROW = 100
 _NO_PIVOT, _WEAKEST_PAIR = 1e-6, 0.1
 """Of the largest entry in the row."""
+
+
+class _Candidate:
+    """The best order that keeps together the unknowns that share a label."""
+
+    def __init__(
+        self, assembly: Assembly, labels: np.ndarray, by_degree: Ordering | None = None
+    ) -> None:
+        self._assembly, self._labels, self._given = assembly, labels, by_degree
+
+    def is_within(self, updates: float) -> bool:
+        hopeful = _cost(self._by_degree) < _MOST_SAVED_BY_DISSECTING * updates
+        return hopeful and _cost(self.order) <= updates
+
+    @cached_property
+    def order(self) -> Ordering:
+        if _cost(self._by_degree) < _WORTH_DISSECTING * len(self._assembly.places):
+            return self._by_degree
+        return min(self._by_degree, self._groups.by_dissection(), key=_cost)
+
+    @cached_property
+    def plan(self) -> Plan:
+        return make_plan(self._assembly, self.order, thread_count())
+
+    @cached_property
+    def _by_degree(self) -> Ordering:
+        return self._given or self._groups.by_degree()
+
+    @cached_property
+    def _groups(self) -> Groups:
+        return Groups(self._assembly.whole, self._labels)
 
 
 class Planner:
@@ -29,40 +61,17 @@ class Planner:
     """
 
     def __init__(self, assembly: Assembly, by_degree: Ordering) -> None:
-        self._assembly, self._by_degree, self._plans = assembly, by_degree, Shelf(2)
+        self._assembly, self._pairings = assembly, Shelf(2)
+        self.unpaired = _Candidate(assembly, np.arange(assembly.size), by_degree)
 
-    @cached_property
-    def unpaired(self) -> Plan:
-        return make_plan(self._assembly, self._unpaired_order, thread_count())
-
-    def plan_for(self, matrix: Assembled) -> Plan:
+    def plan_for(self, matrix: Assembled, troubled: bool) -> Plan:
         """It serves every matrix of the pattern, and best those with a similar Jacobian."""
-        labels = self._pairs(matrix)
-        return self._plans.get(digest([labels]), lambda: self._plan(labels))
-
-    def _plan(self, labels: np.ndarray) -> Plan:
-        assembly = self._assembly
-        if np.array_equal(labels, np.arange(assembly.size)):
-            return self.unpaired
-        groups = Groups(assembly.whole, labels)
-        paired = groups.by_degree()
-        allowed = _WORTH_OF_PAIRS * _cost(self._unpaired_order)
-        allowed += _NEGLIGIBLE_FOR_EACH_ROW * assembly.size
-        if self._is_costly(paired) and _cost(paired) < _MOST_SAVED_BY_DISSECTING * allowed:
-            paired = min(paired, groups.by_dissection(), key=_cost)
-        if _cost(paired) > allowed:
-            return self.unpaired
-        return make_plan(assembly, paired, thread_count())
-
-    @cached_property
-    def _unpaired_order(self) -> Ordering:
-        if not self._is_costly(self._by_degree):
-            return self._by_degree
-        groups = Groups(self._assembly.whole, np.arange(self._assembly.size))
-        return min(self._by_degree, groups.by_dissection(), key=_cost)
-
-    def _is_costly(self, ordering: Ordering) -> bool:
-        return _cost(ordering) > _WORTH_DISSECTING * len(self._assembly.places)
+        labels, worth = self._pairs(matrix), _WORTH_IN_TROUBLE if troubled else _WORTH_OF_PAIRS
+        pairing = self._pairings.get(digest([labels]), lambda: _Candidate(self._assembly, labels))
+        allowed = worth * _cost(self.unpaired.order) + _NEGLIGIBLE_FOR_EACH_ROW * len(labels)
+        if np.array_equal(labels, np.arange(len(labels))) or not pairing.is_within(allowed):
+            return self.unpaired.plan
+        return pairing.plan
 
     def _pairs(self, matrix: Assembled) -> np.ndarray:
         """Label each unknown with itself, but an equality with its variable."""

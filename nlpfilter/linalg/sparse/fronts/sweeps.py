@@ -1,4 +1,4 @@
-"""The passes over the tree of fronts, as routines: factor, and solve forward and backward."""
+"""The passes over the tree of fronts, as procedures: factor, and solve forward and backward."""
 
 from math import sqrt
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from nlpfilter.linalg.sparse.fronts.panel import (
     update,
 )
 from nlpfilter.linalg.sparse.fronts.tree import Tree
-from nlpfilter.native.routines import Floats, Ints
+from nlpfilter.native.procedures import Floats, Ints
 
 SINGULAR, FULL = -1, -2
 

@@ -1,11 +1,11 @@
-"""From an order of elimination to a tree of fronts, as routines.
+"""From an order of elimination to a tree of fronts, as procedures.
 
 Unknowns are named by their place in the order. A parent comes after its children; a root has -1.
 """
 
 from typing import NamedTuple
 
-from nlpfilter.native.routines import Floats, Ints
+from nlpfilter.native.procedures import Floats, Ints
 
 # Nanoseconds, measured roughly. An entry of L is also read by each solve.
 _FRONT, _MOVE, _ENTRY, _UPDATE = 700.0, 1.5, 5.0, 0.06

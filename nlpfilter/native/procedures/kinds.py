@@ -1,4 +1,4 @@
-"""What routines work on, besides int, float and bool."""
+"""What procedures work on, besides int, float and bool."""
 
 import ctypes
 from functools import cache, cached_property
@@ -17,7 +17,7 @@ def is_record(kind: Any) -> bool:
 
 @cache
 def hints(annotated: Any) -> dict[str, Any]:
-    """The kinds of a record's fields, or of a routine's arguments and then its "return"."""
+    """The kinds of a record's fields, or of a procedure's arguments and then its "return"."""
     return get_type_hints(annotated)
 
 

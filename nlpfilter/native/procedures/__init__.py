@@ -1,8 +1,8 @@
 """Plain Python loops over flat arrays, compiled once for all sizes.
 
 A jaxpr has fixed shapes, and cannot describe work whose extent depends on the numbers, such as
-pivoting. A routine can, and it stays a Python function that a debugger steps through. Compiled, it
-checks no index. docs/native.md lists what a routine may contain.
+pivoting. A procedure can, and it stays a Python function that a debugger steps through. Compiled, it
+checks no index. docs/native.md lists what a procedure may contain.
 """
 
 import ctypes
@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from nlpfilter.native.routines.kinds import Blas, Floats, Ints, hints, is_record
+from nlpfilter.native.procedures.kinds import Blas, Floats, Ints, hints, is_record
 
 __all__ = ["AVAILABLE", "Blas", "Floats", "Ints", "Library"]
 
@@ -25,33 +25,34 @@ _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 
 
 class Library:
-    """Routines that return an int, compiled together when the first is called."""
+    """Procedures that return an int, compiled together when the first is called."""
 
-    def __init__(self, *routines: Callable[..., int]) -> None:
-        self._kinds = {routine: [*hints(routine).values()][:-1] for routine in routines}
+    def __init__(self, *procedures: Callable[..., int]) -> None:
+        self._kinds = {procedure: [*hints(procedure).values()][:-1] for procedure in procedures}
         self._entries: dict[Callable[..., int], Any] = {}
         self._lock = threading.Lock()
 
-    def __getitem__(self, routine: F) -> F:
-        """The routine as machine code, which runs without Python's lock."""
+    def __getitem__(self, procedure: F) -> F:
+        """The procedure as machine code, which runs without Python's lock."""
         with self._lock:
             if not self._entries:
                 self._load()
-        entry, kinds = self._entries[routine], self._kinds[routine]
+        entry, kinds = self._entries[procedure], self._kinds[procedure]
         return cast(F, lambda *arguments: entry(b"".join(_words(kinds, arguments))))
 
     def _load(self) -> None:
         # LLVM is slow to import.
         from nlpfilter.native.llvm import machine
-        from nlpfilter.native.routines.translation import Module
+        from nlpfilter.native.procedures.translation import Module
 
         module = Module()
-        names = {routine: module.entry(routine) for routine in self._kinds}
+        names = {procedure: module.entry(procedure) for procedure in self._kinds}
         self._engine = engine = machine.load(module.text(), optimize=True)
         for name, address in module.addresses.items():
             ctypes.c_void_p.from_address(engine.get_global_value_address(name)).value = address
         self._entries = {
-            routine: _ENTRY(engine.get_function_address(name)) for routine, name in names.items()
+            procedure: _ENTRY(engine.get_function_address(name))
+            for procedure, name in names.items()
         }
 
 
@@ -64,5 +65,7 @@ def _words(kinds: Any, values: Any) -> Iterator[bytes]:
         else:
             dtype = np.dtype(np.float64 if kind == Floats else np.int64)
             if value.dtype != dtype or not value.flags.c_contiguous:
-                raise TypeError(f"a routine needs a contiguous array of {dtype}, but got {value!r}")
+                raise TypeError(
+                    f"a procedure needs a contiguous array of {dtype}, but got {value!r}"
+                )
             yield struct.pack("P", value.ctypes.data)

@@ -1,4 +1,4 @@
-"""From the source of routines to LLVM's text. Each local is a slot, which LLVM promotes."""
+"""From the source of procedures to LLVM's text. Each local is a slot, which LLVM promotes."""
 
 import ast
 import inspect
@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-from nlpfilter.native.routines.kinds import Blas, Floats, Ints, hints, is_record
+from nlpfilter.native.procedures.kinds import Blas, Floats, Ints, hints, is_record
 
 _TYPES: dict[Any, str] = {int: "i64", float: "double", bool: "i1", Floats: "ptr", Ints: "ptr"}
 _ELEMENTS: dict[Any, type] = {Floats: float, Ints: int}
@@ -56,10 +56,10 @@ class Module:
         self._names: dict[Any, str] = {}
         self._parts = [f"declare double @llvm.{name}.f64(double)" for name in _INTRINSICS.values()]
 
-    def entry(self, routine: Callable[..., int]) -> str:
+    def entry(self, procedure: Callable[..., int]) -> str:
         """Add a door that takes the address of the arguments, and return its name."""
-        *kinds, _ = map(_type, hints(routine).values())
-        name, whole = self.function(routine), "{" + ", ".join(kinds) + "}"
+        *kinds, _ = map(_type, hints(procedure).values())
+        name, whole = self.function(procedure), "{" + ", ".join(kinds) + "}"
         parts = [f"%a{i} = extractvalue {whole} %all, {i}" for i in range(len(kinds))]
         arguments = ", ".join(f"{kind} %a{i}" for i, kind in enumerate(kinds))
         self._parts += [
@@ -70,12 +70,12 @@ class Module:
         ]
         return f"enter_{name}"
 
-    def function(self, routine: Callable[..., Any]) -> str:
-        if routine not in self._names:
-            name = self._names[routine] = f"{routine.__name__}_{len(self._names)}"
-            text = _Function(self, routine).text(name)
+    def function(self, procedure: Callable[..., Any]) -> str:
+        if procedure not in self._names:
+            name = self._names[procedure] = f"{procedure.__name__}_{len(self._names)}"
+            text = _Function(self, procedure).text(name)
             self._parts.append(text)
-        return self._names[routine]
+        return self._names[procedure]
 
     def text(self) -> str:
         pointers = [f"@{name} = global ptr null" for name in self.addresses]
@@ -83,21 +83,21 @@ class Module:
 
 
 class _Function:
-    def __init__(self, module: Module, routine: Callable[..., Any]) -> None:
-        self._module, self._routine = module, routine
+    def __init__(self, module: Module, procedure: Callable[..., Any]) -> None:
+        self._module, self._procedure = module, procedure
         self._numbers = itertools.count()
         self._slots: list[str] = []
         self._lines: list[str] = []
         self._locals: dict[str, Value] = {}
         self._loops: list[dict[type, str]] = []
-        self._arguments = dict(hints(routine))
+        self._arguments = dict(hints(procedure))
         self._result = self._arguments.pop("return")
 
     def text(self, name: str) -> str:
         arguments = {key: Value(kind, f"%in.{key}") for key, kind in self._arguments.items()}
         for key, value in arguments.items():
             self._assign(ast.Name(key), value)
-        definition: Any = ast.parse(inspect.getsource(self._routine)).body[0]
+        definition: Any = ast.parse(inspect.getsource(self._procedure)).body[0]
         self._block(definition.body)
         result = _type(self._result)
         head = f"define internal {result} @{name}({', '.join(map(str, arguments.values()))}) {{"
@@ -110,7 +110,9 @@ class _Function:
                 self._statement(statement)
             except (KeyError, ValueError) as error:
                 line = ast.unparse(statement).splitlines()[0]
-                raise TypeError(f"{self._routine.__name__} is no routine at `{line}`") from error
+                raise TypeError(
+                    f"{self._procedure.__name__} is no procedure at `{line}`"
+                ) from error
 
     def _statement(self, node: ast.stmt) -> None:
         match node:
@@ -195,7 +197,7 @@ class _Function:
             case ast.UnaryOp(ast.USub(), ast.Constant(int(number) | float(number))):
                 return _constant(-number)
             case ast.Name(name) if name not in self._locals:
-                return _constant(self._routine.__globals__[name])
+                return _constant(self._procedure.__globals__[name])
             case ast.Subscript(array, ast.Slice(ast.expr() as start, None, None)):
                 return self._offset(array, start)
             case ast.Name() | ast.Subscript():
@@ -220,7 +222,7 @@ class _Function:
             case ast.IfExp(test, then, other):
                 return self._choose(test, then, other)
             case ast.Call(ast.Name(name), arguments, []):
-                known = self._routine.__globals__
+                known = self._procedure.__globals__
                 return self._call(known.get(name) or known["__builtins__"][name], arguments)
         raise ValueError(node)
 
