@@ -16,12 +16,14 @@ PATHS = {
     "fixed-order": {Path.FIXED_ORDER},
     "pivoting": {Path.PIVOTING},
     "auto": {Path.FIXED_ORDER, Path.PIVOTING},
+    "auto by fronts": {Path.PIVOTING},
+    "fixed-order by fronts": {Path.FIXED_ORDER},
 }
 
-pytestmark = [
-    pytest.mark.parametrize("choice", PATHS),
-    pytest.mark.parametrize("engine", ["eager", "traced"]),
-]
+SOLVERS = [(engine, choice) for engine in ("eager", "traced") for choice in PATHS]
+SOLVERS.remove(("traced", "fixed-order by fronts"))
+
+pytestmark = pytest.mark.parametrize(("engine", "choice"), SOLVERS)
 
 
 class Case:
@@ -47,7 +49,7 @@ class Case:
 def test_gives_the_inertia_and_the_step(engine, choice, kind, decades):
     # Only the fixed order, left without its fallback, may give up on a regular matrix. At three
     # decades it does so for one in a hundred, and round-off decides which.
-    allowed = {0: 0, 3: 1, 8: len(SEEDS)}[decades] if choice == "fixed-order" else 0
+    allowed = {0: 0, 3: 1, 8: len(SEEDS)}[decades] if choice.startswith("fixed-order") else 0
     for seed in SEEDS:
         case = Case(kind, seed, decades)
         outcome = cases.shared_solver(engine, choice)(*case.arguments)
@@ -95,7 +97,7 @@ def test_regularization_does_not_hide_slight_negative_curvature(engine, choice, 
         rhs = cases.whole(matrix) @ rng.normal(size=N + M)
         outcome = cases.shared_solver(engine, choice)(matrix, rhs, rhs)
         if outcome.singular:
-            assert choice == "fixed-order"
+            assert choice.startswith("fixed-order")
         else:
             assert outcome.negative == M + 1
 

@@ -109,18 +109,19 @@ def test_thin_chains_get_scalars_and_thick_ones_tiles():
     assert (tile_size(1), tile_size(16)) == (1, loops.TILE)
 
 
+@pytest.mark.parametrize("native", [True, False])
 @pytest.mark.parametrize(
-    ("limit", "path"), [("_WORTH_COMPILING", Path.FIXED_ORDER), ("_HEAVY", Path.PIVOTING)]
+    ("choice", "path"), [("fixed-order", Path.FIXED_ORDER), ("auto", Path.PIVOTING)]
 )
-def test_much_fill_moves_an_eager_solve_off_qdldl(monkeypatch, limit, path):
-    monkeypatch.setattr(analysis_module, limit, 1e3)
+def test_heavy_fill_is_factored_with_and_without_native_code(monkeypatch, choice, path, native):
+    monkeypatch.setattr(analysis_module, "_HEAVY", 1e3)
+    monkeypatch.setattr(analysis_module.procedures, "AVAILABLE", native)
     analysis, matrix = chain(states=16, stages=5)
     rhs = np.ones(analysis.assembly.size)
-    found = sparse_solver(EAGER, analysis, "auto")[1].factor(values_of(analysis, matrix), rhs)
+    found = sparse_solver(EAGER, analysis, choice)[1].factor(values_of(analysis, matrix), rhs)
     assert (found.path, found.singular, found.negative) == (path, False, analysis.assembly.m)
     assert isinstance(found.solution, np.ndarray)
     np.testing.assert_allclose(cases.whole(matrix) @ found.solution, rhs, atol=1e-8)
-    assert not analysis.spare_workspaces
 
 
 def test_a_large_traced_solver_refines_roughly():

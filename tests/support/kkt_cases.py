@@ -104,10 +104,18 @@ class Outcome(NamedTuple):
     second_solution: np.ndarray
 
 
+class HeavyAnalysis(Analysis):
+    """Sends a matrix of any size to the fronts."""
+
+    has_heavy_fill = True
+
+
 def make_solver(engine, choice, jacobian_mask=JACOBIAN_MASK, hessian_mask=HESSIAN_MASK):
     """(dense Kkt, rhs, second rhs) -> Outcome, through a fresh solver on each call."""
     m, n = jacobian_mask.shape
-    analysis = Analysis(pattern_of(jacobian_mask), pattern_of(hessian_mask))
+    kind = HeavyAnalysis if choice.endswith(" by fronts") else Analysis
+    analysis = kind(pattern_of(jacobian_mask), pattern_of(hessian_mask))
+    choice = choice.removesuffix(" by fronts")
 
     def run(matrix, rhs, second_rhs):
         if choice == "dense":

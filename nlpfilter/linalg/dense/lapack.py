@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf, dsytrf, dsytrs
+from scipy.linalg.lapack import dpotrf, dpotrs, dsytrf, dsytrs
 
 _BLOCK = 64
 _SHORT = 40
+_WORTH_CHOLESKY = 200
+"""It takes as many operations as Bunch-Kaufman, but far more of them run on all cores."""
 
 
 class Factors(NamedTuple):
@@ -19,28 +21,33 @@ class Factors(NamedTuple):
 
 def factor(matrix: np.ndarray) -> tuple[Factors, int]:
     """Overwrite the matrix. Return the factors and the number of negative eigenvalues."""
+    if len(matrix) >= _WORTH_CHOLESKY and _factor_if_definite(matrix):
+        return Factors(matrix, np.zeros(len(matrix), np.int32)), 0
     # Positional arguments (lower, lwork, overwrite) are faster.
     packed, pivots, _ = dsytrf(matrix.T, 1, _BLOCK * len(matrix), 1)
     return Factors(packed.T, pivots), _count_negative(packed.diagonal(), pivots)
 
 
-def factor_definite(matrix: np.ndarray) -> tuple[Factors, int]:
-    """Cholesky's method, which stops at the first pivot that is not positive: it counts to one."""
-    packed, failed_at = dpotrf(matrix.T, lower=1, clean=0)
-    negative = int(failed_at > 0 and packed[failed_at - 1, failed_at - 1] < 0)
-    if failed_at:
-        packed[0, 0] = np.nan
-    return Factors(packed.T, np.zeros(len(matrix), np.int32)), negative
-
-
-def solve_definite(factors: Factors, rhs: np.ndarray) -> np.ndarray:
+def solve(factors: Factors, rhs: np.ndarray) -> np.ndarray:
+    """Overwrite the right-hand side. After a zero pivot the result holds inf or NaN."""
     lower = factors.packed.T
+    if factors.pivots[0]:
+        return dsytrs(lower, factors.pivots, rhs, 1, 1)[0]
+    if rhs.ndim > 1:
+        return dpotrs(lower, rhs, lower=1)[0]
     return dtrsv(lower, dtrsv(lower, rhs, lower=1), lower=1, trans=1)
 
 
-def solve(factors: Factors, rhs: np.ndarray) -> np.ndarray:
-    """Overwrite the right-hand side. After a zero pivot the result holds inf or NaN."""
-    return dsytrs(factors.packed.T, factors.pivots, rhs, 1, 1)[0]
+def _factor_if_definite(matrix: np.ndarray) -> bool:
+    """Overwrite the upper triangle with Cholesky's factor, or else leave it as it was."""
+    diagonal = matrix.diagonal().copy()
+    if not (matrix.flags.c_contiguous and (diagonal > 0).all()):
+        return False
+    if not dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)[1]:
+        return True
+    for row, entry in enumerate(diagonal):
+        matrix[row, row], matrix[row, row + 1 :] = entry, matrix[row + 1 :, row]
+    return False
 
 
 def _count_negative(diagonal: np.ndarray, pivots: np.ndarray) -> int:

@@ -1,6 +1,5 @@
 """Dense storage, and the solver that factors the whole KKT matrix."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from nlpfilter.linalg.refinement import System, refine, row_scales, solve_and_ju
 _PATH = np.int64(Path.DENSE)
 _LARGEST_IN_KERNEL = 56
 """From 4,096 entries on, XLA gives a product to a library, which a kernel cannot call."""
-_WORTH_CHOLESKY = 200
 
 
 class DenseLayout:
@@ -103,8 +101,7 @@ class DenseSolver:
 
 def _assemble_eager(matrix: Kkt) -> Array:
     m, n = matrix.jacobian.shape
-    whole = np.empty((n + m, n + m))
-    whole[n:, n:] = 0.0
+    whole = np.zeros((n + m, n + m))
     whole[:n, :n] = matrix.hessian
     whole[n:, :n] = matrix.jacobian
     whole[:n, n:] = matrix.jacobian.T
@@ -119,21 +116,10 @@ def _measure(whole: Array) -> _Measured:
 
 
 def _factor_whole(engine: Engine, measured: _Measured, m: int, rhs: Array) -> Factorization:
-    if not m and len(rhs) >= _WORTH_CHOLESKY:
-        return _factor_definite(measured, rhs)
     scaled = measured.matrix / measured.scales
     scaled /= measured.scales[:, None]
     factors, negative = (bunch_kaufman if engine.traced else lapack).factor(scaled)
     return _judge(engine, measured, factors, negative, m, rhs)
-
-
-def _factor_definite(measured: _Measured, rhs: Array) -> Factorization:
-    """Without rows only a definite matrix gives a step. Its factors need no equilibration."""
-    factors, negative = lapack.factor_definite(measured.matrix)
-    if negative:
-        unsolved = np.zeros(len(rhs))
-        return Factorization(_Factor(measured, factors), np.int64(1), np.False_, unsolved, _PATH)
-    return _judge(EAGER, measured, factors, 0, 0, rhs)
 
 
 def _judge(
@@ -148,8 +134,6 @@ def _system(engine: Engine, factor: _Factor) -> System:
     (matrix, magnitudes, scales), factors = factor
     if isinstance(factors, SplitFactors):
         return System(matrix.dot, magnitudes.dot, factors.solve, scales)
-    if not engine.traced and not factors.pivots[0]:
-        return System(matrix.dot, magnitudes.dot, partial(lapack.solve_definite, factors), scales)
     solve = bunch_kaufman.solve if engine.traced else lapack.solve
     return System(
         matrix.dot, magnitudes.dot, lambda rhs: solve(factors, rhs / scales) / scales, scales

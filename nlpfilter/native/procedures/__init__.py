@@ -1,8 +1,8 @@
 """Plain Python loops over flat arrays, compiled once for all sizes.
 
 A jaxpr has fixed shapes, and cannot describe work whose extent depends on the numbers, such as
-pivoting. A procedure can, and it stays a Python function that a debugger steps through. Compiled, it
-checks no index. docs/native.md lists what a procedure may contain.
+pivoting. A procedure can, and it stays a Python function that a debugger steps through. Compiled,
+it checks no index. docs/native.md lists what a procedure may contain.
 """
 
 import ctypes
