@@ -10,6 +10,7 @@ import os
 import struct
 import threading
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -37,8 +38,11 @@ class Library:
         with self._lock:
             if not self._entries:
                 self._load()
-        entry, kinds = self._entries[procedure], self._kinds[procedure]
-        return cast(F, lambda *arguments: entry(b"".join(_words(kinds, arguments))))
+        # The call holds on to the library, and so to the code.
+        return cast(F, partial(self._call, procedure))
+
+    def _call(self, procedure: Callable[..., int], *arguments: Any) -> int:
+        return self._entries[procedure](b"".join(_words(self._kinds[procedure], arguments)))
 
     def _load(self) -> None:
         # LLVM is slow to import.

@@ -11,6 +11,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 
 
+@cache
 def is_record(kind: Any) -> bool:
     return hasattr(kind, "_fields")
 
