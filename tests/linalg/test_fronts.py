@@ -168,8 +168,8 @@ def test_the_threads_of_blas_limit_ours(monkeypatch, limit, most):
 def test_solve_and_compile_reach_the_fronts(monkeypatch):
     problem = nf.problems.load("pde", grid=13)
     expected = nf.solve(problem, linear_solver="dense")
-    monkeypatch.setattr(analysis_module, "_HEAVY", 1e3)
-    monkeypatch.setattr(analysis_module, "_FOR_EACH_ROW", 0)
+    for limit in ("_HEAVY", "_FOR_EACH_ROW", "_MOST_FOR_TILES"):
+        monkeypatch.setattr(analysis_module, limit, 0)
     calls, factor = [], Fronts.factor
     monkeypatch.setattr(Fronts, "factor", lambda *given: calls.append(1) or factor(*given))
     eager = nf.solve(problem)

@@ -109,6 +109,9 @@ class HeavyAnalysis(Analysis):
 
     has_heavy_fill = True
 
+    def tries_fixed_order(self, traced):
+        return False
+
 
 def make_solver(engine, choice, jacobian_mask=JACOBIAN_MASK, hessian_mask=HESSIAN_MASK):
     """(dense Kkt, rhs, second rhs) -> Outcome, through a fresh solver on each call."""

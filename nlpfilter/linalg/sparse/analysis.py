@@ -29,6 +29,8 @@ _SWEEPS = 10
 
 _HEAVY, _FOR_EACH_ROW = 1e7, 100
 """From this many updates on, fronts repay their compilation within one solve."""
+_TILES_FOR_EACH_ENTRY, _MOST_FOR_TILES = 120, 1e9
+"""With so few updates for each entry, as in dense blocks, traced tiles beat a callback."""
 _LARGE = 3000
 """From this size on they do so too if the matrix needs pivoting, whatever its fill."""
 
@@ -65,6 +67,11 @@ class Analysis:
     def prefers_loops(self) -> bool:
         """Whether the fill is so light that loops over scalars are the best elimination."""
         return not self.has_heavy_fill
+
+    def tries_fixed_order(self, traced: bool) -> bool:
+        """Whether it comes before pivoting, when the choice is ours."""
+        limit = min(_TILES_FOR_EACH_ENTRY * len(self.assembly.places), _MOST_FOR_TILES)
+        return not self.has_heavy_fill or (traced and self._updates < limit)
 
     def elimination(self) -> Elimination:
         """What factors NumPy arrays in a fixed order, for one solve."""

@@ -23,7 +23,7 @@ def sparse_solver(engine: Engine, analysis: Analysis, choice: str) -> tuple[Layo
         raise ValueError(f"the sparse solver must be one of {_CHOICES}, but is {choice!r}")
     may_pivot = choice != "fixed-order"
     fixed = None
-    if not may_pivot or (choice != "pivoting" and not analysis.has_heavy_fill):
+    if not may_pivot or (choice != "pivoting" and analysis.tries_fixed_order(engine.traced)):
         fixed = FixedOrder(engine, analysis.assembly, _elimination(engine, analysis))
     if engine.traced:
         layout = SparseLayout(engine, analysis.jacobian_pattern, analysis.hessian_pattern)
