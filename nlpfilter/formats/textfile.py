@@ -1,8 +1,11 @@
 """Decoding of the text files that users hand in, however their editor saved them."""
 
 import codecs
+import gzip
+import zlib
 from pathlib import Path
 
+_GZIP_MARK = b"\x1f\x8b"
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,6 +25,15 @@ def decode(raw: bytes, path: Path) -> str:
     if "\0" in text.rstrip("\0"):
         raise ValueError(f"{path} is not UTF-8 text; save it as UTF-8")
     return text.rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's contents, unpacked if gzip has packed them."""
+    raw = path.read_bytes()
+    try:
+        return gzip.decompress(raw) if raw.startswith(_GZIP_MARK) else raw
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{path} is a damaged gzip file: {error}") from None
 
 
 def read_text(path: Path) -> str:

@@ -1,6 +1,7 @@
 """The passes over a graph that give its values and derivatives. `structure` has the terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,10 @@ from nlpfilter.formats.nl.codes import Op
 from nlpfilter.native.scalar import Ints, Kernel, Reals
 
 _LN_10 = float(np.log(10))
+
+
+def _later(dtype: Any) -> Any:
+    return field(default_factory=lambda: np.zeros(0, dtype))
 
 
 @dataclass(eq=False)
@@ -48,13 +53,13 @@ class Sweeps(Kernel):
     multipliers: Reals
     adjoint: Reals
     weights: Reals
-    hessian_start: Ints
-    hessian_columns: Ints
-    share_start: Ints
-    share_weight: Ints
-    share_slope: Ints
-    share_station: Ints
-    hessian: Reals
+    hessian_start: Ints = _later(np.int32)
+    hessian_columns: Ints = _later(np.int32)
+    share_start: Ints = _later(np.int32)
+    share_weight: Ints = _later(np.int32)
+    share_slope: Ints = _later(np.int32)
+    share_station: Ints = _later(np.int32)
+    hessian: Reals = _later(np.float64)
 
     def evaluate(self, start: int, end: int) -> None:
         for i in range(start, end):
