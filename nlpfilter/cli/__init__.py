@@ -7,8 +7,9 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from importlib import metadata
 from typing import Any
+
+from nlpfilter.interfaces.ampl import command_line
 
 __all__ = ["main"]
 
@@ -25,6 +26,8 @@ _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if command_line.is_meant(words, _COMMANDS):
+        return command_line.main(words)
     parser = _parser(words[0] if words else None)
     arguments = parser.parse_args(words)
     if arguments.command is None:
@@ -53,9 +56,10 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="nlpfilter",
         description="A filter line-search barrier solver for nonlinear programs.",
-        epilog="Try `nlpfilter solve HS71` or `nlpfilter bench hs`.",
+        epilog="Try `nlpfilter solve HS71` or `nlpfilter bench hs`. "
+        "For AMPL and Pyomo, `nlpfilter STUB -AMPL` stands in for `ipopt`.",
     )
-    parser.add_argument("--version", action="version", version=f"nlpfilter {_version()}")
+    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, (module, summary) in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
@@ -65,11 +69,10 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def _version() -> str:
-    try:
-        return metadata.version("nlpfilter")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
+class _ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_others: Any, **_named: Any) -> None:
+        command_line.show_version()
+        parser.exit()
 
 
 def _explain(error: Exception, words: Sequence[str]) -> str | None:

@@ -92,7 +92,6 @@ class _Reader:
         self._text, self._header = text, read_header(text)
         self._contents: Contents = scan(text, self._header)
         header, plain = self._header, path.with_suffix("") if path.suffix == ".gz" else path
-        self._check_is_whole()
         self._name = plain.stem
         self._variable_names = _read_names(plain.with_suffix(".col"), header.variables, 0)
         self._row_names = _read_names(
@@ -106,6 +105,7 @@ class _Reader:
             raise ValueError(f"there is no such objective; the model has {header.objectives}")
         chosen = objective or 0
         self._refuse_what_is_not_smooth()
+        self._check_is_whole()
         suffixes = self._suffixes()
         self._warn_of_relaxations(suffixes)
         graph = link(header, contents, chosen)
@@ -142,7 +142,7 @@ class _Reader:
             (Letter.JACOBIAN, header.jacobian_entries),
             (Letter.GRADIENT, header.gradient_entries),
         ):
-            if (found := contents.count[self._segments(letter)].sum()) != claimed:
+            if (found := contents.count[self._segments(letter)].sum()) < claimed:
                 raise Damage(
                     end,
                     f"the {chr(letter)} segments have {found} entries, and the header claims "

@@ -1,42 +1,23 @@
-"""cyipopt's interface: `import nlpfilter.interfaces.ipopt as cyipopt`."""
+"""cyipopt's interface: `import nlpfilter.interfaces.ipopt as cyipopt`, or call `install()`."""
 
 import logging
 import sys
-from collections.abc import Callable
-from typing import Any
+from importlib import import_module
 
-import numpy as np
-
-from nlpfilter.api import solve
 from nlpfilter.interfaces.ipopt.minimize import minimize_ipopt
-from nlpfilter.interfaces.ipopt.options import Settings
-from nlpfilter.interfaces.ipopt.output import Printer, Watch, info_dict
-from nlpfilter.interfaces.ipopt.scaling import Scaling
-from nlpfilter.method.state import Answer, Grade
-from nlpfilter.model.callbacks import CallbackProblem
-from nlpfilter.model.derivative_check import check_derivatives
-from nlpfilter.model.source import source_of
-from nlpfilter.model.trees import real_array
-from nlpfilter.options import make_options
-from nlpfilter.result import Origin, Result, make_result
-from nlpfilter.status import Status
+from nlpfilter.interfaces.ipopt.options import IPOPT_VERSION
+from nlpfilter.interfaces.ipopt.problem import CyIpoptEvaluationError, Problem
 
 __all__ = [
     "IPOPT_VERSION",
     "CyIpoptEvaluationError",
     "Problem",
+    "install",
     "minimize_ipopt",
     "set_logging_level",
 ]
 
-IPOPT_VERSION = (3, 14, 0)
-"""The release whose interface this is. Programs test it before they ask for the iterate."""
-
-_CALLBACKS = ("objective", "gradient", "constraints", "jacobian", "hessian")
-
-
-class CyIpoptEvaluationError(ArithmeticError):
-    """Raise this in a callback that cannot be evaluated at x. The solver takes a shorter step."""
+_SUBMODULES = ("exceptions", "ipopt_wrapper", "scipy_interface", "version")
 
 
 def set_logging_level(level: int | None = None) -> None:
@@ -44,186 +25,12 @@ def set_logging_level(level: int | None = None) -> None:
     logging.getLogger("nlpfilter").setLevel(level or logging.NOTSET)
 
 
-class Problem:
-    """Minimize objective(x) subject to cl <= constraints(x) <= cu and lb <= x <= ub.
+def install() -> None:
+    """From now on, `import cyipopt` in this process gives ours.
 
-    The callbacks are the methods of `problem_obj`, or of a subclass, as in `cyipopt.Problem`.
+    Call it before importing the library that uses cyipopt: one that has the real module keeps it.
     """
-
-    # Private names are mangled, since subclasses bring attributes of their own.
-    def __init__(
-        self,
-        n: int,
-        m: int,
-        problem_obj: Any = None,
-        lb: Any = None,
-        ub: Any = None,
-        cl: Any = None,
-        cu: Any = None,
-    ) -> None:
-        if not isinstance(n, int | np.integer) or n < 1:
-            raise TypeError(f"n must be a positive integer, but is {n!r}")
-        if not isinstance(m, int | np.integer) or m < 0:
-            raise TypeError(f"m must be zero or a positive integer, but is {m!r}")
-        if m and cl is None and cu is None:
-            raise ValueError("the constraints have no limits; give cl, cu or both")
-        self.__sizes = n, m = int(n), int(m)
-        self.__limits = (
-            _vector(lb, n, "lb", -np.inf),
-            _vector(ub, n, "ub", np.inf),
-            _vector(cl if m else None, m, "cl", -np.inf),
-            _vector(cu if m else None, m, "cu", np.inf),
-        )
-        owner = self if problem_obj is None else problem_obj
-        self.__callbacks = {name: getattr(owner, name, None) for name in _CALLBACKS}
-        for name in _CALLBACKS[: 4 if m else 2]:
-            if self.__callbacks[name] is None:
-                raise ValueError(f"the {name!r} callback must be defined")
-        structure = lambda name: (getattr(owner, name, None) or (lambda: None))()
-        self.__structures = structure("jacobianstructure"), structure("hessianstructure")
-        self.__intermediate = getattr(owner, "intermediate", None)
-        self.__settings = Settings()
-        self.__scaling = Scaling(1.0, np.ones(n), np.ones(m))
-        self.__watch: Watch | None = None
-
-    def add_option(self, keyword: str | bytes, val: Any) -> None:
-        """Set an option of Ipopt's or of `nlpfilter.Options`. One without meaning here warns."""
-        self.__settings.add(keyword, val)
-
-    def set_problem_scaling(
-        self, obj_scaling: float = 1.0, x_scaling: Any = None, g_scaling: Any = None
-    ) -> None:
-        """Set the factors that `nlp_scaling_method="user-scaling"` uses."""
-        n, m = self.__sizes
-        by_x, by_row = _vector(x_scaling, n, "x_scaling", 1), _vector(g_scaling, m, "g_scaling", 1)
-        sizes = np.hstack([abs(float(obj_scaling)), by_x, by_row])
-        if not ((sizes > 0) & np.isfinite(sizes)).all():
-            raise ValueError("scale factors must be finite and positive; obj_scaling, not zero")
-        self.__scaling = Scaling(float(obj_scaling), by_x, by_row)
-
-    def as_callback_problem(self, x: Any) -> CallbackProblem:
-        """The same problem, starting at x, for `nlpfilter.solve` and `check_derivatives`."""
-        (n, m), settings = self.__sizes, self.__settings
-        if x is None:
-            raise TypeError("x is missing; this kind of problem has no start of its own")
-        callbacks = {name: call for name, call in self.__callbacks.items() if call is not None}
-        for name in ("gradient", "jacobian"):
-            if settings[f"{name}_approximation"] != "exact":
-                callbacks.pop(name, None)
-        first, second = self.__structures
-        if "hessian" not in callbacks:
-            second = None
-        elif second is None:
-            second = np.tril_indices(n)
-        count = lambda positions, whole: whole if positions is None else np.size(positions[0])
-        sizes = dict(zip(_CALLBACKS, (1, n, m, count(first, m * n), count(second, 0)), strict=True))
-        if not m:
-            callbacks.pop("constraints", None)
-            callbacks.pop("jacobian", None)
-        low, high = settings["nlp_lower_bound_inf"], settings["nlp_upper_bound_inf"]
-        lower, row_lower = (np.where(each <= low, -np.inf, each) for each in self.__limits[::2])
-        upper, row_upper = (np.where(each >= high, np.inf, each) for each in self.__limits[1::2])
-        return CallbackProblem(
-            **{name: _guarded(call, sizes[name]) for name, call in callbacks.items()},
-            x0=_vector(x, n, "x", 0),
-            jacobian_pattern=first,
-            hessian_pattern=second,
-            lower=lower,
-            upper=upper,
-            row_lower=row_lower,
-            row_upper=row_upper,
-        )
-
-    def solve(
-        self, x: Any, lagrange: Any = (), zl: Any = (), zu: Any = ()
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Return x and cyipopt's info dict, which also has the nlpfilter `result`.
-
-        The multipliers are used if the option `warm_start_init_point` is "yes".
-        """
-        (n, m), settings = self.__sizes, self.__settings
-        y, z_lower, z_upper = (
-            _vector(given if np.size(given) else None, size, name, 0)
-            for given, size, name in ((lagrange, m, "lagrange"), (zl, n, "zl"), (zu, n, "zu"))
-        )
-        stated, scaling = self.as_callback_problem(x), self.__active_scaling()
-        problem, keywords = scaling.apply(stated), dict(settings.for_solver())
-        keywords |= scaling.tolerances(keywords)
-        if settings["warm_start_init_point"] == "yes":
-            weight, by_x, by_row = scaling
-            z = weight * (z_upper - z_lower) / by_x
-            keywords["warm_start"] = _warm_start(problem, weight * y / by_row, z, keywords)
-        watch = Watch(source_of(stated), scaling, self.__intermediate, settings["max_cpu_time"])
-        with Printer(settings) as printer:
-            if (test := settings["derivative_test"]) != "none":
-                order, tol = 1 + (test != "first-order"), settings["derivative_test_tol"]
-                printer.write(str(check_derivatives(stated, order=order, tol=tol)))
-            self.__watch = watch
-            try:
-                result = solve(problem, journalist=[*printer.journalists, watch], **keywords)
-            finally:
-                self.__watch = None
-        info = info_dict(result, scaling, watch.out_of_time)
-        return info["x"], info
-
-    def get_current_iterate(self, scaled: bool = False) -> dict[str, np.ndarray]:
-        """x, g and the multipliers, in the user's units. Call it from `intermediate`."""
-        return self.__watching(scaled).iterate()
-
-    def get_current_violations(self, scaled: bool = False) -> dict[str, np.ndarray]:
-        """The terms of the optimality error, in the user's units. Call it from `intermediate`."""
-        return self.__watching(scaled).violations()
-
-    def close(self) -> None:
-        """There is nothing to free: the problem holds Python objects only."""
-
-    def __watching(self, scaled: bool) -> Watch:
-        if self.__watch is None or self.__watch.record is None:
-            raise RuntimeError("the iterate exists only during a solve; ask in `intermediate`")
-        if scaled:
-            raise ValueError("the solver's scaled vectors are not exposed; use scaled=False")
-        return self.__watch
-
-    def __active_scaling(self) -> Scaling:
-        (n, m), settings = self.__sizes, self.__settings
-        scaling = self.__scaling
-        if settings["nlp_scaling_method"] != "user-scaling":
-            scaling = Scaling(1.0, np.ones(n), np.ones(m))
-        if not settings["obj_scaling_factor"]:
-            raise ValueError("option obj_scaling_factor must not be zero")
-        objective = scaling.objective * settings["obj_scaling_factor"]
-        return scaling._replace(objective=objective).rounded()
-
-
-def _vector(given: Any, size: int, argument: str, missing: float) -> np.ndarray:
-    values = np.full(size, float(missing)) if given is None else real_array(given, argument).ravel()
-    if values.size != size:
-        raise ValueError(f"{argument} must have length {size}, but has {values.size}")
-    return values
-
-
-def _warm_start(
-    problem: CallbackProblem, y: np.ndarray, z: np.ndarray, keywords: dict[str, Any]
-) -> Result:
-    """The result that the start and these multipliers would have come from."""
-    options = make_options(keywords)
-    mu = keywords.get("mu_init", options.mu_min_fact * options.tol)
-    answer = Answer(
-        x=source_of(problem).x0, f=np.nan, c=np.full_like(y, np.nan), y=y, z=z, mu=mu,
-        objective_weight=1.0, violation=np.nan, grade=Grade.UNDEFINED, merit=np.inf,
-    )  # fmt: skip
-    return make_result(Origin(problem, options), answer, (Status.STOPPED, 0, 0), ())
-
-
-def _guarded(callback: Callable[..., Any], size: int) -> Any:
-    """A refusal to evaluate becomes NaN, which the solver steps back from."""
-    # A program may have kept cyipopt's own exception.
-    theirs = getattr(sys.modules.get("cyipopt"), "CyIpoptEvaluationError", CyIpoptEvaluationError)
-
-    def call(*arguments: Any) -> Any:
-        try:
-            return callback(*arguments)
-        except (CyIpoptEvaluationError, theirs):
-            return np.full(size, np.nan)
-
-    return call
+    ours = import_module("nlpfilter.interfaces.ipopt.stand_in")
+    sys.modules["cyipopt"] = ours
+    for name in _SUBMODULES:
+        sys.modules[f"cyipopt.{name}"] = vars(ours)[name] = ours

@@ -67,7 +67,7 @@ def _settings(options: Mapping[Any, Any]) -> Settings:
     for name in _ONLY_FOR_PROBLEM:
         if settings[name] != Settings()[name]:
             raise TypeError(f"option {name} works with Problem, but not with minimize_ipopt")
-    return settings
+    return settings.with_file()
 
 
 def _with_keywords(function: Any, keywords: Mapping[str, Any] | None) -> Any:

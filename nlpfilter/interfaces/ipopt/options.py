@@ -1,14 +1,24 @@
 """Ipopt's options: which are ours too, which the interface acts on, and which mean nothing here."""
 
+import contextlib
+import copy
 import difflib
 import numbers
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
+from nlpfilter.formats.textfile import read_text
 from nlpfilter.options import Options, make_options
 
+IPOPT_VERSION = (3, 14, 0)
+"""The release whose interface this is. Programs test it before they ask for the iterate."""
+
+_WORD = re.compile(r"""#.*|"([^"\n]*)"|'([^'\n]*)'|([^\s=#][^\s=]*)""")
+_FILE_NAMES = ("output_file", "option_file_name")
 _OURS = {option.name: option for option in fields(Options)}
 _RENAMED = {"bound_relax_factor": "row_relax_factor"}
 _YES_OR_NO = ("no", "yes")
@@ -18,6 +28,7 @@ _INTERFACE: dict[str, tuple[Any, Any]] = {
     "print_level": (5, [0, 12]),
     "file_print_level": (5, [0, 12]),
     "output_file": ("", None),
+    "option_file_name": ("ipopt.opt", None),
     "sb": ("no", _YES_OR_NO),
     "max_cpu_time": (float("inf"), [1e-300, float("inf")]),
     "obj_scaling_factor": (1.0, [-1e300, 1e300]),
@@ -58,7 +69,7 @@ _WITHOUT_MEANING = """
     linear_scaling_on_demand linear_system_scaling max_refinement_steps max_resto_iter
     min_refinement_steps mu_allow_fast_monotone_decrease mu_max mu_min mu_target neg_curv_test_reg
     neg_curv_test_tol nlp_scaling_constr_target_gradient nlp_scaling_obj_target_gradient nu_inc
-    nu_init num_linear_variables option_file_name pardisolib perturb_always_cd
+    nu_init num_linear_variables pardisolib perturb_always_cd
     point_perturbation_radius print_advanced_options print_frequency_iter print_frequency_time
     print_info_string print_options_documentation print_options_mode print_timing_statistics
     print_user_options quality_function_balancing_term quality_function_centrality
@@ -71,11 +82,23 @@ _WITHOUT_MEANING = """
     warm_start_bound_push warm_start_entire_iterate warm_start_mult_bound_push
     warm_start_mult_init_max warm_start_same_structure warm_start_slack_bound_frac
     warm_start_slack_bound_push warm_start_target_mu
+    chi_cup chi_hat chi_tilde delta_y_max epsilon_c eta_min eta_penalty fast_des_fact gamma_hat
+    gamma_tilde kappa_x_dis kappa_y_dis magic_steps min_alpha_primal mult_diverg_feasibility_tol
+    mult_diverg_y_tol never_use_fact_cgpen_direction never_use_piecewise_penalty_ls pen_des_fact
+    pen_init_fac pen_theta_max_fact penalty_init_max penalty_init_min penalty_max
+    penalty_update_compl_tol penalty_update_infeasibility_tol piecewisepenalty_gamma_infeasi
+    piecewisepenalty_gamma_obj suppress_all_output theta_min vartheta
 """.split()  # noqa: SIM905
+_ALWAYS_SO = {
+    ("least_square_init_duals", "no"),
+    ("least_square_init_primal", "no"),
+    ("honor_original_bounds", "yes"),
+    ("check_derivatives_for_naninf", "yes"),
+}
 
 
 class Settings:
-    """The options that a cyipopt program has set."""
+    """The options that a program has set."""
 
     def __init__(self) -> None:
         self._solver: dict[str, Any] = {}
@@ -90,8 +113,10 @@ class Settings:
         if not isinstance(name, str):
             raise TypeError(f"an option's name must be a string, but is {name!r}")
         name = name.lower()
-        if isinstance(value, str) and name != "output_file":
+        if isinstance(value, str) and name not in _FILE_NAMES:
             value = value.lower()
+            if (name, value) in _ALWAYS_SO:
+                return
         if _has_no_meaning(name, value):
             text = f"Ipopt's option {name} = {value!r} has no meaning in nlpfilter, and is ignored"
             warnings.warn(text, stacklevel=3)
@@ -106,9 +131,31 @@ class Settings:
                 raise TypeError(str(error)) from None
             self._solver[ours] = value
         else:
-            known = [*_OURS, *_RENAMED, *_INTERFACE, *_WITHOUT_MEANING]
+            known = [*names(), *_WITHOUT_MEANING]
             (nearest,) = difflib.get_close_matches(name, known, n=1, cutoff=0)
             raise TypeError(f"unknown option {name!r}; did you mean {nearest!r}?")
+
+    def add_text(self, name: str, text: str) -> None:
+        """The same, with the value as it stands on a command line or in a file."""
+        value: Any = {"true": True, "false": False}.get(text.lower(), text)
+        with contextlib.suppress(ValueError):
+            value = float(text.lower().replace("d", "e"))  # Fortran's exponents too.
+            value = int(text)
+        self.add(name, text if name.lower() in _FILE_NAMES else value)
+
+    def with_file(self) -> "Settings":
+        """A copy with the options of `option_file_name`, which win, as they do in Ipopt."""
+        path, amended = Path(self["option_file_name"]), copy.copy(self)
+        if self["option_file_name"] in ("", "ipopt.opt") and not path.is_file():
+            return self
+        amended._solver, amended._interface = dict(self._solver), dict(self._interface)
+        for number, line in enumerate(read_text(path).split("\n"), 1):
+            try:
+                for name, text in read_pairs(line):
+                    amended.add_text(name, text)
+            except TypeError as error:
+                raise TypeError(f"{path}, line {number}: {error}") from None
+        return amended
 
     def for_solver(self) -> Mapping[str, Any]:
         """The keywords of `solve`."""
@@ -121,6 +168,19 @@ class Settings:
             by_oracle = {"probing": "mehrotra", "loqo": "loqo"}
             keywords["mu_strategy"] = by_oracle.get(self["mu_oracle"], "adaptive")
         return keywords
+
+
+def read_pairs(text: str) -> list[tuple[str, str]]:
+    """Names and values, with blanks or `=` between them. Quotes keep blanks; `#` comments."""
+    words = [found[found.lastindex] for found in _WORD.finditer(text) if found.lastindex]
+    if len(words) % 2:
+        raise TypeError(f"expected names, each with a value, but got {text.strip()!r}")
+    return list(zip(words[::2], words[1::2], strict=True))
+
+
+def names() -> list[str]:
+    """The options that have an effect."""
+    return sorted([*_OURS, *_RENAMED, *_INTERFACE])
 
 
 def _has_no_meaning(name: str, value: Any) -> bool:

@@ -19,6 +19,12 @@ class Scaling(NamedTuple):
     variables: np.ndarray
     rows: np.ndarray
 
+    def checked(self) -> "Scaling":
+        sizes = np.hstack([abs(self.objective), self.variables, self.rows])
+        if not ((sizes > 0) & np.isfinite(sizes)).all():
+            raise ValueError("scale factors must be finite and positive; the objective's, not zero")
+        return self
+
     def rounded(self) -> "Scaling":
         """To powers of two, by which x maps back exactly, and so stays within its bounds."""
         nearest = lambda factor: np.copysign(2.0 ** np.round(np.log2(abs(factor))), factor)
