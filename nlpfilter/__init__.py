@@ -12,6 +12,7 @@ from nlpfilter.result import Result
 from nlpfilter.status import Status
 
 if TYPE_CHECKING:
+    from nlpfilter.interfaces.files import read
     from nlpfilter.interfaces.qp import quadratic_program
     from nlpfilter.interfaces.scipy import minimize
     from nlpfilter.model.derivative_check import check_derivatives
@@ -40,6 +41,7 @@ __all__ = [
     "leq",
     "minimize",
     "quadratic_program",
+    "read",
     "solve",
 ]
 
@@ -52,6 +54,7 @@ _HOMES = {
     "check_derivatives": "model.derivative_check",
     "minimize": "interfaces.scipy",
     "quadratic_program": "interfaces.qp",
+    "read": "interfaces.files",
 }
 _SUBPACKAGES = ("batch", "compiled", "interfaces", "plot", "problems")
 

@@ -10,6 +10,7 @@ from nlpfilter.formats.sif import match_name
 from nlpfilter.formats.textfile import read_text
 from nlpfilter.interfaces import catalog
 from nlpfilter.interfaces.assignments import split_assignments
+from nlpfilter.interfaces.files import model_files
 
 Range = tuple[float | None, float | None]
 
@@ -28,7 +29,8 @@ def select(
 ) -> list[str]:
     """List the full names of the problems that pass every test.
 
-    `problems` holds sets, such as "hs" or "cutest", and single problems. `names` is a list, a
+    `problems` holds sets, such as "hs" or "cutest", single problems, and folders of model
+    files. `names` is a list, a
     comma-separated string or a file; names may have wildcards. `classification` is a pattern for
     the start of the CUTEst string, such as "[LQ]L". `n` and `m` are (least, most), `max_size`
     limits n + m, and `half` keeps the "even" or "odd" positions, from 0, of the sorted names.
@@ -79,7 +81,10 @@ def short_name(name: str) -> str:
 
 def _expand(name: str) -> list[str]:
     is_set = isinstance(name, str) and name.lower() in catalog.collections()
-    return catalog.members(name) if is_set else [catalog.spelling(name)]
+    if is_set:
+        return catalog.members(name)
+    spelling = catalog.spelling(name)
+    return [str(path) for path in model_files(Path(spelling))] or [spelling]
 
 
 def _name_list(names: str | os.PathLike[str] | Iterable[str]) -> list[str]:

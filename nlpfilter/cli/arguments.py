@@ -37,7 +37,7 @@ def add_selection_arguments(parser: argparse.ArgumentParser, count: str) -> None
         "sets",
         nargs=count,
         metavar="SET",
-        help="hs, cutest, another set of `nlpfilter list`, or a problem",
+        help="hs, cutest, another set of `nlpfilter list`, a problem, or a folder of them",
     )
     add("--names", metavar="LIST", help="names or patterns with commas between, or a file of them")
     add("--class", dest="classification", metavar="PATTERN", help="such as QL, or '?[UB]'")

@@ -2,21 +2,25 @@
 
 import argparse
 import importlib
+import os
+import sys
 from pathlib import Path
 from typing import Any
 
 from nlpfilter import api, journal
 from nlpfilter.cli.arguments import add_assignments, add_solver_arguments
-from nlpfilter.interfaces import catalog
+from nlpfilter.interfaces import files
 from nlpfilter.journal.desk import Desk
 from nlpfilter.options import make_options
+from nlpfilter.status import Status
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "problem",
-        help="HS71, cutest:NAME, s2mpj:NAME, a Python file, or a QP's folder of CSV files",
+        help="HS71, cutest:NAME, s2mpj:NAME, a Python file, a QP's folder of CSV files, "
+        "an .nl, .mps or .qps file, or a folder of those",
     )
     add_assignments(parser, "-p", "--param", "parameters", "a size or SIF parameter, such as N=50")
     add_solver_arguments(parser)
@@ -35,8 +39,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options = {"verbose": not arguments.quiet, **dict(arguments.options)}
     make_options(options)  # A misspelt option should not wait for the problem to be built.
-    problem = catalog.find(arguments.problem, **dict(arguments.parameters))
-    journalist = journal.CsvJournal(arguments.journal) if arguments.journal else None
+    name = arguments.problem
+    # As for any folder, ./NAME tells it from a ready-made problem of that name.
+    paths = files.model_files(Path(name).expanduser())
+    if not paths or not (os.path.dirname(name) or Path(_catalog().spelling(name)).is_dir()):
+        return int(_solve_one(_find(name, arguments), arguments, options, Path()) != Status.SOLVED)
+    code = 0
+    for path in paths:
+        print(f"== {path}", flush=True)
+        try:
+            status = _solve_one(_find(str(path), arguments), arguments, options, Path(path.name))
+        except ValueError as error:  # One damaged file should not hold up the others.
+            print(f"nlpfilter solve: {error}", file=sys.stderr)
+            code = 2
+            continue
+        code = max(code, int(status != Status.SOLVED))
+        if status == Status.STOPPED:
+            break
+    return code
+
+
+def _catalog() -> Any:
+    return importlib.import_module("nlpfilter.interfaces.catalog")  # It imports JAX.
+
+
+def _find(name: str, arguments: argparse.Namespace) -> Any:
+    if files.is_model_file(Path(name)) and not arguments.parameters:
+        return files.read(name)
+    return _catalog().find(name, **dict(arguments.parameters))
+
+
+def _solve_one(
+    problem: Any, arguments: argparse.Namespace, options: dict[str, Any], subfolder: Path
+) -> Status:
+    journalist = journal.CsvJournal(arguments.journal / subfolder) if arguments.journal else None
     if arguments.compiled:
         result = _solve_compiled(problem, journalist, options)
     else:
@@ -46,9 +82,9 @@ def run(arguments: argparse.Namespace) -> int:
     print(result)
     if arguments.plot:
         plot = importlib.import_module("nlpfilter.cli.plot")
-        for path in plot.save_figures(result, arguments.plot):
+        for path in plot.save_figures(result, arguments.plot / subfolder):
             print(f"saved {path}")
-    return 0 if result.success else 1
+    return result.status
 
 
 def _solve_compiled(problem: Any, journalist: Any, options: dict[str, Any]) -> Any:

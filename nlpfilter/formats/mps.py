@@ -17,7 +17,9 @@ def read_problem(path: Path) -> CallbackProblem:
     try:
         import highspy
     except ImportError as error:
-        raise ImportError(f"{path} needs highspy: install nlpfilter with its `mps` extra") from error
+        raise ImportError(
+            f"{path} needs highspy: install nlpfilter with its `mps` extra"
+        ) from error
     model = _read_with(highspy.Highs(), path)
     lp, name = model.lp_, Path(path.name.removesuffix(".gz")).stem
     n, m = lp.num_col_, lp.num_row_

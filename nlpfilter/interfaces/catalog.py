@@ -1,4 +1,4 @@
-"""Problems by name: HS71, cutest:DTOC3:N=50, s2mpj:DTOC3, model.py or a QP folder."""
+"""Problems by name: HS71, cutest:DTOC3:N=50, s2mpj:DTOC3, model.py, model.nl or a QP folder."""
 
 import difflib
 import importlib
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import nlpfilter.problems as problems
 from nlpfilter.formats.sif import LISTED_SETS, listed_set, match_name
 from nlpfilter.interfaces.assignments import split_assignments
-from nlpfilter.interfaces.qp import read_folder
+from nlpfilter.interfaces.files import is_model_file, read
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.problem import Problem
 from nlpfilter.model.source import source_of
@@ -25,7 +25,7 @@ _EXTERNAL = ("cutest", "s2mpj")
 
 class _Entry(NamedTuple):
     origin: str
-    """One of bundled, cutest, s2mpj, file and folder."""
+    """One of bundled, cutest, s2mpj, file and data."""
     name: str
     parameters: dict[str, Any]
 
@@ -40,9 +40,9 @@ def find(name: str | os.PathLike[str], /, **parameters: Any) -> Problem | Callba
         return _interface(entry.origin).load(entry.name, **entry.parameters)
     if entry.origin == "file":
         return _from_file(Path(entry.name), entry.parameters)
-    if entry.origin == "folder":
+    if entry.origin == "data":
         _refuse_parameters(entry.name, entry.parameters)
-        return read_folder(entry.name)
+        return read(entry.name)
     return problems.load(entry.name, **entry.parameters)
 
 
@@ -100,12 +100,14 @@ def _parse(given: str | os.PathLike[str], parameters: Mapping[str, Any]) -> _Ent
     # A bundled name wins over a folder that happens to share it; ./NAME means the folder.
     bundled = isinstance(given, str) and name.casefold() in map(str.casefold, problems.names())
     if name and not bundled:
-        if path.is_dir():
-            return _Entry("folder", str(path), chosen)
+        if path.is_dir() or is_model_file(path):
+            return _Entry("data", str(path), chosen)
         if path.is_file() and path.suffix == ".py":
             return _Entry("file", str(path), chosen)
         if path.exists():
-            raise ValueError(f"{path} is neither a Python file nor a folder of CSV files")
+            raise ValueError(
+                f"{path} is neither a Python file nor a folder of CSV files, nor .nl, .mps or .qps"
+            )
         if path.suffix or os.path.dirname(name):
             raise ValueError(f"there is no file or folder {name}")
         if name.lower() in collections():

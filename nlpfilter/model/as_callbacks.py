@@ -161,4 +161,6 @@ def _spread(limit: Any, like: Any, absent: float) -> np.ndarray:
 
 def _filled(limit: Any, shape: tuple[int, ...], absent: float) -> np.ndarray:
     values = np.array(limit, dtype=float)  # None becomes NaN.
-    return np.broadcast_to(np.where(np.abs(values) < NO_LIMIT, values, absent), shape).copy()
+    return np.broadcast_to(
+        np.where(np.sign(absent) * values < NO_LIMIT, values, absent), shape
+    ).copy()

@@ -1,7 +1,7 @@
 """A `CallbackProblem`, checked and turned into flat models."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,19 +30,20 @@ class CallbackSource:
         self.problem = problem
         self._maximize = as_flag(problem.maximize, "maximize")
         self.x0 = flat_start(problem.x0)
-        self.variables = Shape.vector(self.x0.size, "x")
+        self.variables = Shape.vector(self.x0.size, "x", problem.variable_names)
         n = self.x0.size
-        lower = broadcast_limit(problem.lower, (n,), -np.inf, "lower")
-        upper = broadcast_limit(problem.upper, (n,), np.inf, "upper")
+        limit = partial(broadcast_limit, far_ones_bind=True)
+        lower = limit(problem.lower, (n,), -np.inf, "lower")
+        upper = limit(problem.upper, (n,), np.inf, "upper")
         no_rows = np.zeros(0)
         check_limits(Limits(lower, upper, no_rows, no_rows), self.variables, self.variables)
         m = _count_rows(problem, inside(self.x0, lower, upper))
-        self.rows = Shape.vector(m, "constraints", in_tuple=True)
+        self.rows = Shape.vector(m, "constraints", problem.row_names, in_tuple=True)
         self.flat_limits = Limits(
             lower,
             upper,
-            broadcast_limit(problem.row_lower, (m,), -np.inf, "row_lower"),
-            broadcast_limit(problem.row_upper, (m,), np.inf, "row_upper"),
+            limit(problem.row_lower, (m,), -np.inf, "row_lower"),
+            limit(problem.row_upper, (m,), np.inf, "row_upper"),
         )
         check_limits(self.flat_limits, self.variables, self.rows)
         self.traits = traits_of(self.flat_limits)

@@ -1,6 +1,6 @@
 """Problems whose functions are opaque callbacks: NumPy, Fortran or anything else."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,7 +20,8 @@ class CallbackProblem:
     `hessian_pattern`, one triangle of it. Repeated positions add up. Without a pattern they return
     whole dense matrices. A missing gradient or Jacobian comes from finite differences, and a
     missing Hessian from limited-memory BFGS. With `maximize`, the objective is maximized: the
-    callbacks still describe it as it is, and `objective_weight` is negative.
+    callbacks still describe it as it is, and `objective_weight` is negative. Messages use
+    `variable_names` and `row_names`.
     """
 
     objective: Callable[[np.ndarray], Any]
@@ -37,6 +38,8 @@ class CallbackProblem:
     row_upper: ArrayLike | None = None
     name: str | None = None
     maximize: bool = False
+    variable_names: Sequence[str] | None = None
+    row_names: Sequence[str] | None = None
 
     @cached_property
     def _source(self) -> CallbackSource:

@@ -15,8 +15,13 @@ NO_LIMIT = 1e19
 """From this magnitude on, a limit counts as infinite."""
 
 
-def broadcast_limit(limit: Any, shape: tuple[int, ...], missing: float, argument: str) -> Array:
-    """One limit for an array of this shape, as a flat vector. None becomes `missing`."""
+def broadcast_limit(
+    limit: Any, shape: tuple[int, ...], missing: float, argument: str, far_ones_bind: bool = False
+) -> Array:
+    """One limit for an array of this shape, as a flat vector. None becomes `missing`.
+
+    With `far_ones_bind`, as in Ipopt, an upper limit of -1e20 is a real one and no slip of a sign.
+    """
     array = real_array(_fill_none(limit, missing), argument)
     xp = np if isinstance(array, np.ndarray) else jnp
     try:
@@ -26,7 +31,8 @@ def broadcast_limit(limit: Any, shape: tuple[int, ...], missing: float, argument
             f"{argument} has shape {array.shape}, which does not broadcast to {shape}; "
             "give one number, or one for each entry"
         ) from None
-    return xp.where(abs(full) >= NO_LIMIT, xp.copysign(np.inf, full), full).reshape(-1)
+    reach = np.sign(missing) * full if far_ones_bind else abs(full)
+    return xp.where(reach >= NO_LIMIT, xp.copysign(np.inf, full), full).reshape(-1)
 
 
 def _fill_none(limit: Any, missing: float) -> Any:

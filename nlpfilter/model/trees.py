@@ -106,6 +106,9 @@ class _OneLeaf(NamedTuple):
 class Shape:
     """A pytree's structure, its leaves' shapes and names, and their places in a flat vector."""
 
+    names: Sequence[str] | None = None
+    """Of each entry, where they have names of their own."""
+
     def __init__(self, structure: Any, leaves: Sequence[Any], labels: Sequence[str]) -> None:
         self.structure = structure
         self.shapes = tuple(tuple(leaf.shape) for leaf in leaves)
@@ -122,8 +125,13 @@ class Shape:
         return cls(structure, [leaf for _, leaf in entries], [_label(p, root) for p, _ in entries])
 
     @classmethod
-    def vector(cls, size: int, label: str, in_tuple: bool = False) -> "Shape":
-        return cls(_OneLeaf(in_tuple), [np.empty(size)], [label])
+    def vector(cls, size: int, label: str, names: Any = None, in_tuple: bool = False) -> "Shape":
+        shape = cls(_OneLeaf(in_tuple), [np.empty(size)], [label])
+        if names is not None:
+            shape.names = tuple(map(str, names))
+            if isinstance(names, str) or len(shape.names) != size:
+                raise ValueError(f"{label} has {size} entries, and needs a list of as many names")
+        return shape
 
     def leaves(self, tree: Any, argument: str) -> tuple[Array, ...]:
         """The leaves of a user's tree, which must have this shape."""
@@ -162,6 +170,8 @@ class Shape:
 
     def name(self, index: int) -> str:
         """The user's name for one entry of the flat vector, such as `u[3, 1]`."""
+        if self.names is not None:
+            return self.names[index]
         for part, shape, label in zip(self.slices, self.shapes, self.labels, strict=True):
             if index < part.stop:
                 position = [int(i) for i in np.unravel_index(index - part.start, shape)]

@@ -24,7 +24,9 @@ class Evaluator:
         n, size, count = graph.variables, len(graph.op), len(graph.roots)
         rows, places = first.gradients.places(graph.roots)
         stated = linear[0].astype(np.int64) * n + linear[1]
-        keys = np.sort(np.append(stated, rows.astype(np.int64) * n + first.gradients.members[places]))
+        keys = np.sort(
+            np.append(stated, rows.astype(np.int64) * n + first.gradients.members[places])
+        )
         keys = keys[np.append(True, keys[1:] != keys[:-1])[: len(keys)]]
         rows, columns = (part.astype(np.int32) for part in np.divmod(keys, n))
         row_start = np.searchsorted(rows, np.arange(count + 1)).astype(np.int32)

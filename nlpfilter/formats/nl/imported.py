@@ -106,7 +106,9 @@ def find_functions(names: Iterable[str], libraries: str | None = None) -> dict[s
 class Call:
     """One call in a graph. `texts` has None for each argument that is a number."""
 
-    def __init__(self, function: Function, slot: int, texts: Sequence[bytes | None], operands: Any) -> None:
+    def __init__(
+        self, function: Function, slot: int, texts: Sequence[bytes | None], operands: Any
+    ) -> None:
         count, arity = len(texts), function.arity
         if count != arity if arity >= 0 else count < -(arity + 1):
             wanted = arity if arity >= 0 else f"at least {-(arity + 1)}"

@@ -110,7 +110,9 @@ class _Reader:
         self._warn_of_relaxations(suffixes)
         graph = link(header, contents, chosen)
         evaluator = Evaluator(graph, self._linear_parts(chosen), self._calls(graph, libraries))
-        senses = contents.count[(contents.letter == Letter.OBJECTIVE) & (contents.subject == chosen)]
+        senses = contents.count[
+            (contents.letter == Letter.OBJECTIVE) & (contents.subject == chosen)
+        ]
         return Model(
             self._name, header, chosen, bool(senses.any()), evaluator,
             self._vector(Letter.START, n), self._vector(Letter.DUALS, m),
@@ -135,9 +137,13 @@ class _Reader:
             label = lambda i: chr(letter) + ("" if chr(letter).islower() else str(i))  # noqa: B023
             if counts.max(initial=0) > 1:
                 second = segments[contents.subject[segments] == counts.argmax()][1]
-                raise Damage(contents.position[second], f"segment {label(counts.argmax())} comes twice")
+                raise Damage(
+                    contents.position[second], f"segment {label(counts.argmax())} comes twice"
+                )
             if required and not counts.all():
-                raise Damage(end, f"segment {label(counts.argmin())} is missing; is the file cut off?")
+                raise Damage(
+                    end, f"segment {label(counts.argmin())} is missing; is the file cut off?"
+                )
         for letter, claimed in (
             (Letter.JACOBIAN, header.jacobian_entries),
             (Letter.GRADIENT, header.gradient_entries),
@@ -168,7 +174,9 @@ class _Reader:
 
     def _warn_of_relaxations(self, suffixes: dict[tuple[str, str], np.ndarray]) -> None:
         if count := self._header.integers:
-            text = f"ignoring the integrality of {count} variable{'s' * (count > 1)} in {self._name}"
+            text = (
+                f"ignoring the integrality of {count} variable{'s' * (count > 1)} in {self._name}"
+            )
             warnings.warn(text, stacklevel=5)
         if suffixes.keys() & {("variables", "sosno"), ("variables", "sos")}:
             warnings.warn(f"ignoring the special ordered sets in {self._name}", stacklevel=5)
@@ -210,7 +218,10 @@ class _Reader:
         sizes = header.variables, header.rows, header.objectives, 1
         found: dict[tuple[str, str], np.ndarray] = {}
         for segment in self._segments(Letter.SUFFIX):
-            owner, (start, end) = contents.subject[segment] & 3, contents.first[segment : segment + 2]
+            owner, (start, end) = (
+                contents.subject[segment] & 3,
+                contents.first[segment : segment + 2],
+            )
             key = _OWNERS[owner], self._word(start).decode(errors="replace")
             values = found.setdefault(key, np.zeros(sizes[owner]))
             values[contents.index[start + 1 : end]] = contents.number[start + 1 : end]

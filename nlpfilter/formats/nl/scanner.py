@@ -52,7 +52,9 @@ def scan(text: bytes, header: Header) -> Contents:
         np.empty(room), np.empty(3 * room, np.int64),
     )  # fmt: skip
     scanner.run(scanner.read, work=len(text))
-    kind, index, number = (a[: scanner.items] for a in (scanner.kind, scanner.index, scanner.number))
+    kind, index, number = (
+        a[: scanner.items] for a in (scanner.kind, scanner.index, scanner.number)
+    )
     slots, starts, ends = scanner.spans[: 3 * scanner.span_count].reshape(-1, 3).T
     number[slots] = _convert(text, header, starts, ends)
     if (undefined := np.isnan(number[slots])).any():

@@ -124,7 +124,10 @@ def second_order(graph: Graph, first: FirstOrder) -> SecondOrder:
 def _unions(parts: Lists, n: int, gradients: Lists | None = None) -> Lists:
     """The Hessian's rows or, without `gradients`, the gradients, which build on each other."""
     count, done = len(parts.start) - 1, 0
-    made, last_seen = Lists(np.zeros(count + 1, np.int32), parts.members[:0]), np.full(n, -1, np.int32)
+    made, last_seen = (
+        Lists(np.zeros(count + 1, np.int32), parts.members[:0]),
+        np.full(n, -1, np.int32),
+    )
     while done < count:
         if (used := made.start[done]) > MOST_ENTRIES:
             raise TooDense

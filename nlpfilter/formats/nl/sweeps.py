@@ -1,5 +1,8 @@
 """The passes over a graph that give its values and derivatives. `structure` has the terms."""
 
+# The rules read best as tables, one operator to a line.
+# ruff: noqa: E701
+
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -61,6 +64,7 @@ class Sweeps(Kernel):
     share_station: Ints = _later(np.int32)
     hessian: Reals = _later(np.float64)
 
+    # fmt: off
     def evaluate(self, start: int, end: int) -> None:
         for i in range(start, end):
             op = int(self.op[i])

@@ -19,7 +19,9 @@ from nlpfilter.status import Status
 _SHOW_VARIABLES, _SHOW_DUALS, _HIDE_MESSAGE = 2, 4, 8
 
 
-def solve_model(model: Model, settings: Settings, solver: str, write: Callable[[str], Any]) -> Solution:
+def solve_model(
+    model: Model, settings: Settings, solver: str, write: Callable[[str], Any]
+) -> Solution:
     """AMPL's dual is the objective's slope in the limit, so its sign turns with the sense."""
     sign = -1.0 if model.maximize else 1.0
     is_exact = settings.for_solver().get("hessian_approximation") != "limited-memory"
@@ -32,7 +34,9 @@ def solve_model(model: Model, settings: Settings, solver: str, write: Callable[[
                 raise
             printer.write(message := f"The problem is infeasible: {error}.", SUMMARY_LEVEL)
             code = OUTCOMES[NUMBERS[Status.INFEASIBLE]].ampl_code
-            return Solution(f"{solver}: {message}", code, model.objective, model.x0, model.duals, {})
+            return Solution(
+                f"{solver}: {message}", code, model.objective, model.x0, model.duals, {}
+            )
         at_bounds = sum(_suffix(model, "variables", f"ipopt_z{side}_in") for side in "LU")
         log = Log(printer, solver, problem)
         start = Multipliers(-sign * model.duals, -sign * at_bounds)

@@ -40,14 +40,18 @@ def as_oracle(nlp: Any, expand: bool) -> casadi.Function:
 class Functions:
     """Each is named as in CasADi's statistics."""
 
-    def __init__(self, oracle: casadi.Function, with_hessian: bool, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, oracle: casadi.Function, with_hessian: bool, options: Mapping[str, Any]
+    ) -> None:
         shared = {name: options[name] for name in FUNCTION_OPTIONS if name in options}
         shared |= options.get("common_options", {})
 
         def make(name: str, output: str, *weights: str) -> _Buffered:
             function = options.get(name) if name in ("grad_f", "jac_g", "hess_lag") else None
             inputs, sums = ["x", "p", *weights], {"gamma": ["f", "g"]} if weights else {}
-            return _Buffered(function or oracle.factory(f"nlp_{name}", inputs, [output], sums, shared))
+            return _Buffered(
+                function or oracle.factory(f"nlp_{name}", inputs, [output], sums, shared)
+            )
 
         self.all = {
             "nlp_f": make("f", "f"),
@@ -58,7 +62,9 @@ class Functions:
         if with_hessian:
             self.all["nlp_hess_l"] = make("hess_lag", "triu:hess:gamma:x:x", "lam:f", "lam:g")
 
-    def problem(self, x0: np.ndarray, p: np.ndarray, limits: list[np.ndarray], name: str) -> CallbackProblem:
+    def problem(
+        self, x0: np.ndarray, p: np.ndarray, limits: list[np.ndarray], name: str
+    ) -> CallbackProblem:
         f, g, gradient, jacobian = list(self.all.values())[:4]
         hessian = self.all.get("nlp_hess_l")
         for each in self.all.values():

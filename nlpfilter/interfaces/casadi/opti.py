@@ -28,7 +28,9 @@ class Solution:
         return self._stats
 
 
-def solve(opti: casadi.Opti, options: Mapping[str, Any] | None = None, *, limited: bool = False) -> Solution:
+def solve(
+    opti: casadi.Opti, options: Mapping[str, Any] | None = None, *, limited: bool = False
+) -> Solution:
     """In place of `opti.solve()`, or with `limited` of `opti.solve_limited()`.
 
     The options are those of `nlpsol`. A failure raises, and `opti.debug` then has the last point.
@@ -40,7 +42,9 @@ def solve(opti: casadi.Opti, options: Mapping[str, Any] | None = None, *, limite
     solver = _solver_of(opti, options or {})
     inside.res(solver(**inside.arg()))
     stats = solver.stats()
-    if not (stats["success"] or (limited and stats["unified_return_status"] == "SOLVER_RET_LIMITED")):
+    if not (
+        stats["success"] or (limited and stats["unified_return_status"] == "SOLVER_RET_LIMITED")
+    ):
         assert solver.result is not None
         raise RuntimeError(
             f"Solver failed with {stats['return_status']}. {solver.result.message} "
@@ -52,7 +56,9 @@ def solve(opti: casadi.Opti, options: Mapping[str, Any] | None = None, *, limite
 def _solver_of(opti: casadi.Opti, options: Mapping[str, Any]) -> Solver:
     """It is kept while only values change, as they do from one step of a controller to the next."""
     x, p, f, g = parts = opti.x, opti.p, opti.f, opti.g
-    plain = {name: copy.copy(each) if isinstance(each, dict) else each for name, each in options.items()}
+    plain = {
+        name: copy.copy(each) if isinstance(each, dict) else each for name, each in options.items()
+    }
     key = [hash(part) for part in parts], plain
     kept = vars(opti).get("_nlpfilter")
     if kept is None or kept[0] != key:

@@ -66,7 +66,9 @@ class Solver(casadi.Callback):
         casadi.Callback.__init__(self)
         self._options, self._settings = _read_options(options)
         self._oracle = oracle = as_oracle(nlp, self._options.get("expand", False))
-        exact = self._settings.with_file().for_solver().get("hessian_approximation") != "limited-memory"
+        exact = (
+            self._settings.with_file().for_solver().get("hessian_approximation") != "limited-memory"
+        )
         self._functions = Functions(oracle, exact, self._options)
         x, p, g = oracle.sparsity_in("x"), oracle.sparsity_in("p"), oracle.sparsity_out("g")
         self._inputs = dict(zip(casadi.nlpsol_in(), (x, p, x, x, g, g, x, g), strict=True))
@@ -128,7 +130,9 @@ class Solver(casadi.Callback):
         x0, p, *limits, lam_x, lam_g = (np.array(each.nonzeros(), float) for each in arguments)
         settings = self._settings.with_file()
         watcher = self._watcher if self._options.get("iteration_callback") else None
-        self._run = Run(self._functions.problem(x0, p, limits, self.name()), settings, None, watcher)
+        self._run = Run(
+            self._functions.problem(x0, p, limits, self.name()), settings, None, watcher
+        )
         with Printer(settings) as printer:
             info = self._run.solve(Multipliers(lam_g, lam_x), printer, printer.journalists)
         lam_p = np.zeros(p.size)

@@ -15,7 +15,11 @@ from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.trees import real_array
 
 _CALLBACKS = ("objective", "gradient", "constraints", "jacobian", "hessian")
-_NEEDED_FIRST = {"gradient": ("objective",), "jacobian": ("constraints",), "hessian": _CALLBACKS[:4]}
+_NEEDED_FIRST = {
+    "gradient": ("objective",),
+    "jacobian": ("constraints",),
+    "hessian": _CALLBACKS[:4],
+}
 
 
 class CyIpoptEvaluationError(ArithmeticError):

@@ -205,12 +205,17 @@ class _Function:
             case ast.Compare(left, [comparison], [right]):
                 return self._compare(type(comparison), self._value(left), self._value(right))
             case ast.Compare(left, [first, second], [middle, right]):
-                tests = [ast.Compare(left, [first], [middle]), ast.Compare(middle, [second], [right])]
+                tests = [
+                    ast.Compare(left, [first], [middle]),
+                    ast.Compare(middle, [second], [right]),
+                ]
                 return self._value(ast.BoolOp(ast.And(), tests))
             case ast.BoolOp(connective, [first_test, *others]):
                 rest = ast.BoolOp(connective, others) if len(others) > 1 else others[0]
                 arms = [lambda: _constant(isinstance(connective, ast.Or)), lambda: self._flag(rest)]
-                return self._choose(first_test, arms[:: 1 if isinstance(connective, ast.Or) else -1])
+                return self._choose(
+                    first_test, arms[:: 1 if isinstance(connective, ast.Or) else -1]
+                )
             case ast.IfExp(test, yes, no):
                 return self._choose(test, [partial(self._value, arm) for arm in (yes, no)])
             case ast.Call(function, arguments, []):
@@ -219,7 +224,9 @@ class _Function:
 
     def _choose(self, test: ast.expr, arms: list[Any]) -> _Value:
         chosen = ast.Name(self._label())
-        self._branch(test, lambda: self._store(chosen, arms[0]()), lambda: self._store(chosen, arms[1]()))
+        self._branch(
+            test, lambda: self._store(chosen, arms[0]()), lambda: self._store(chosen, arms[1]())
+        )
         return self._load(chosen)
 
     def _call(self, function: ast.expr, arguments: list[ast.expr]) -> _Value:
@@ -277,7 +284,9 @@ class _Function:
         if name not in self._arrays:
             kind = self._shared.fields[name]
             self._arrays[name] = "i8" if kind is bytes else _ELEMENTS[kind.__metadata__[0]]
-            for word, (part, type_) in enumerate((("data", "ptr"), ("size", _INT)), self._word(name)):
+            for word, (part, type_) in enumerate(
+                (("data", "ptr"), ("size", _INT)), self._word(name)
+            ):
                 self._entry += [
                     f"%{name}.{part}.at = getelementptr i64, ptr %self, i64 {word}",
                     f"%{name}.{part} = load {type_}, ptr %{name}.{part}.at",
