@@ -190,7 +190,7 @@ def test_integers_are_relaxed_with_a_warning(read):
         ("v1", "h1:a", "a text stands where a number is needed"),
         ("v0", "v4", "line 13: this variable is used before it is defined"),
         ("C1", "C0", "line 21: segment C0 comes twice"),
-        ("4 40", "4 40 50", "line 51: this line holds more"),
+        ("4 40", "4 40 50", "line 52: this line holds more"),
         ("g3", "param", "line 1: this is not an .nl file"),
     ],
 )
@@ -272,9 +272,9 @@ void funcadd_ASL(Exports *e) { e->add("scaled", scaled, 1, 3, 0, e); }
 
 
 def test_imported_functions_come_from_amplfunc(read, tmp_path, monkeypatch, either_way):
-    called = nl_text(2, "o41 f0 3 f0 3 v0 h1:a n2 h3:a#c o2 v0 v1", functions=["scaled"])
+    called = nl_text(2, "o41 f0_3 f0_3 v0 h1:a n2 h3:a#c o2 v0 v1", functions=["scaled"])
     monkeypatch.delenv("AMPLFUNC", raising=False)
-    with pytest.raises(ValueError, match="AMPLFUNC must name .* functions scaled"):
+    with pytest.raises(ValueError, match=r"AMPLFUNC must name .* functions scaled"):
         read(called)
     if not shutil.which("cc"):
         pytest.skip("there is no C compiler")
@@ -285,7 +285,7 @@ def test_imported_functions_come_from_amplfunc(read, tmp_path, monkeypatch, eith
     np.testing.assert_allclose(everything_at(read(called), x), everything_at(written_out, x))
     assert np.isnan(read(called).objective(np.array([1.0, -1.0])))
     with pytest.raises(ValueError, match="scaled takes 3 arguments, but is given 1"):
-        read(nl_text(2, "f0 1 v0", functions=["scaled"]))
+        read(nl_text(2, "f0_1 v0", functions=["scaled"]))
 
 
 @pytest.mark.tools

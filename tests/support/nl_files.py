@@ -5,8 +5,11 @@ import struct
 
 
 def nl_text(n, objective, rows=(), *, x0=(), bounds=None, definitions=(), functions=(), sense=0):
-    """Expressions are in prefix order, with blanks for line ends. A row is (expression, limits)."""
-    lines = lambda expression: expression.split()
+    """Expressions are in prefix order, with blanks for line ends and `_` for blanks.
+
+    A row is an expression and its line of limits.
+    """
+    lines = lambda expression: [word.replace("_", " ") for word in expression.split()]
     dense = [f"{j} 0" for j in range(n)]
     m = len(rows)
     text = [

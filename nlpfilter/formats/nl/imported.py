@@ -17,9 +17,9 @@ _STRING_VALUED_OR_RANDOM = 6
 _EXPORTS = """
     stderr add_function date fprintf printf sprintf vfprintf vsprintf strtod crypto asl at_exit
     at_reset temporary add_table_handler private qsort_r stdin stdout clearerr fclose fdopen feof
-    ferror fflush fgetc fgets fileno fopen fputc fputs fread freopen fscanf fseek ftell fwrite pclose
-    perror popen puts rewind scanf setbuf setvbuf sscanf tempnam tmpfile tmpnam ungetc auxiliary
-    getenv on_break break_argument snprintf vsnprintf add_random add_seed_setter
+    ferror fflush fgetc fgets fileno fopen fputc fputs fread freopen fscanf fseek ftell fwrite
+    pclose perror popen puts rewind scanf setbuf setvbuf sscanf tempnam tmpfile tmpnam ungetc
+    auxiliary getenv on_break break_argument snprintf vsnprintf add_random add_seed_setter
 """.split()  # noqa: SIM905
 _IGNORED = ("at_exit", "at_reset", "add_table_handler", "add_random", "add_seed_setter")
 _ABSENT = ("crypto", "asl", "private", "auxiliary", "on_break", "break_argument")

@@ -23,7 +23,7 @@ _CUT_OFF = "the file ends too soon; it is cut off"
 
 
 class Contents(NamedTuple):
-    """A table of segments, and one of the items in them: entries, and expressions in prefix order."""
+    """Tables of the segments and of their items: entries, and expressions in prefix order."""
 
     letter: np.ndarray
     subject: np.ndarray

@@ -2,8 +2,9 @@
 
 A *station* is a node whose sparse gradient is kept: a variable, a root, a node that several others
 use, or an operand of a curved node. Between stations the graph is a tree, so one reverse sweep
-gives each station's slope along the edges to the stations below it. The Hessian is a sum of *terms*,
-one for each second partial of each node: its weight times the outer product of two kept gradients.
+gives each station's slope along the edges to the stations below it. The Hessian is a sum of
+*terms*, one for each second partial of each node: a weight times the outer product of two kept
+gradients.
 
 Edge 2 i joins node i to its left operand, and 2 i + 1 to its right one.
 """
@@ -88,7 +89,8 @@ def first_order(graph: Graph) -> FirstOrder:
     is_active, uses, parent_edge, owner = (np.zeros(size, np.int32) for _ in range(4))
     is_active[:n], uses[graph.roots], uses[:n] = 1, 2, 2
     sorter = _Sorter(
-        graph.op, graph.left, graph.right, marks(*STEPS), *_CURVED, is_active, uses, parent_edge, owner
+        graph.op, graph.left, graph.right, marks(*STEPS), *_CURVED, is_active, uses,
+        parent_edge, owner,
     )  # fmt: skip
     sorter.run(sorter.find_stations, n, work=size)
     moving = (n + np.flatnonzero((is_active * uses)[n:])).astype(np.int32)

@@ -1,7 +1,7 @@
 """The passes over a graph that give its values and derivatives. `structure` has the terms."""
 
 # The rules read best as tables, one operator to a line.
-# ruff: noqa: E701
+# ruff: noqa: E701, RUF009
 
 from dataclasses import dataclass, field
 from typing import Any

@@ -160,7 +160,7 @@ def _vector(given: Any, size: int, argument: str, missing: float) -> np.ndarray:
 
 
 class _InOrder:
-    """Values come before derivatives at each x: CVXPY's derivatives are those of its last values."""
+    """Values come first at each x: CVXPY's derivatives are those of its last values."""
 
     def __init__(self, callbacks: Mapping[str, Callable[..., Any]]) -> None:
         self._callbacks = callbacks
