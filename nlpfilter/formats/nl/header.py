@@ -66,7 +66,8 @@ def read_header(text: bytes) -> Header:
     )
     header = Header(
         binary, misc[2] == _BIG_ENDIAN, 2 if text[:1] in b"zZ" else 4, tuple(options),
-        *sizes[:3], sizes[5], misc[1], sum(discrete), *nonzeros[:2], sum(shared), position,
+        sizes[0], sizes[1], sizes[2], sizes[5], misc[1], sum(discrete), nonzeros[0], nonzeros[1],
+        sum(shared), position,
     )  # fmt: skip
     claims = (
         *((1, name) for name in ("variables", "rows", "objectives", "logical_rows")),

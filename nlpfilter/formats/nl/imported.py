@@ -61,7 +61,7 @@ class _Library:
         self.exports = _Exports(date=_INTERFACE_DATE)
         libc = ctypes.CDLL("msvcrt" if os.name == "nt" else None)
         for name in set(_EXPORTS) - {"date", *_ABSENT}:
-            found = self._callbacks.get(name) or getattr(libc, name, None)
+            found: Any = self._callbacks.get(name) or getattr(libc, name, None)
             if name.startswith("std"):  # These are variables, which macOS spells its own way.
                 found = found or getattr(libc, f"__{name}p", None)
                 found = found and ctypes.cast(found, POINTER(c_void_p))[0]

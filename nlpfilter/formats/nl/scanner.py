@@ -1,7 +1,6 @@
 """One pass over a file's body, text or binary, that checks it and lists what it holds."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +21,8 @@ _MOST_ARGUMENTS = 100
 _CUT_OFF = "the file ends too soon; it is cut off"
 
 
-class Contents(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Contents:
     """Tables of the segments and of their items: entries, and expressions in prefix order."""
 
     letter: np.ndarray

@@ -96,7 +96,7 @@ def first_order(graph: Graph) -> FirstOrder:
     moving = (n + np.flatnonzero((is_active * uses)[n:])).astype(np.int32)
     operands = np.stack([graph.left, graph.right], axis=1).ravel()
     is_station = (uses > 1) & (is_active > 0)
-    leaving = (2 * moving[:, None] + np.arange(2, dtype=np.int32)).ravel()
+    leaving = np.stack([2 * moving, 2 * moving + 1], axis=1).ravel()
     leaving = leaving[is_station[operands[leaving]]]
     edges = Lists.grouped(owner[leaving >> 1], leaving, size)
     targets = operands[edges.members]

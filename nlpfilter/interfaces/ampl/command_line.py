@@ -56,7 +56,7 @@ def main(
     write = write or partial(print, flush=True)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_where: write(f"Warning: {message}")  # type: ignore[assignment, misc]
+        warnings.showwarning = lambda message, *_where: write(f"Warning: {message}")
         try:
             run(words, environment, write)
         except (ValueError, TypeError, OSError, MemoryError) as error:

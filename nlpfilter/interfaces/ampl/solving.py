@@ -37,9 +37,9 @@ def solve_model(
             return Solution(
                 f"{solver}: {message}", code, model.objective, model.x0, model.duals, {}
             )
-        at_bounds = sum(_suffix(model, "variables", f"ipopt_z{side}_in") for side in "LU")
+        at_lower, at_upper = (_suffix(model, "variables", f"ipopt_z{side}_in") for side in "LU")
         log = Log(printer, solver, problem)
-        start = Multipliers(-sign * model.duals, -sign * at_bounds)
+        start = Multipliers(-sign * model.duals, -sign * (at_lower + at_upper))
         info = run.solve(start, printer, log.journalists)
         log.summarize(info, run.watch)
     outcome = OUTCOMES[info["status"]]

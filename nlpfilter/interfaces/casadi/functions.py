@@ -28,12 +28,13 @@ def as_oracle(nlp: Any, expand: bool) -> casadi.Function:
     x = getattr(nlp.get("x"), "cat", nlp.get("x"))  # `cat` unwraps the structures of casadi.tools.
     if not isinstance(x, casadi.SX | casadi.MX):
         raise TypeError(f"nlp['x'] must be an SX or MX of symbols, but is a {type(x).__name__}")
-    kind = type(x)
+    kind: Any = type(x)
     p, f, g = (kind(getattr(e, "cat", e)) for e in (nlp.get(key, kind(0, 1)) for key in "pfg"))
     if f.numel() > 1:
         raise ValueError(f"nlp['f'] must be a scalar, but has shape {f.shape}; sum its terms")
+    inputs: Any = [x, p]
     outputs = [casadi.densify(f) if f.numel() else kind(0), casadi.densify(casadi.vec(g))]
-    oracle = casadi.Function("nlp", [x, p], outputs, ["x", "p"], ["f", "g"])
+    oracle = casadi.Function("nlp", inputs, outputs, ["x", "p"], ["f", "g"])
     return oracle.expand() if expand else oracle
 
 
@@ -66,9 +67,10 @@ class Functions:
         self, x0: np.ndarray, p: np.ndarray, limits: list[np.ndarray], name: str
     ) -> CallbackProblem:
         f, g, gradient, jacobian = list(self.all.values())[:4]
-        hessian = self.all.get("nlp_hess_l")
+        hessian: Any = self.all.get("nlp_hess_l")
         for each in self.all.values():
             each.calls, each.seconds = 0, 0.0
+        lower, upper, row_lower, row_upper = limits
         places = np.array(gradient.sparsity.find(), int)
         return CallbackProblem(
             lambda x: f(x, p)[0],
@@ -79,7 +81,10 @@ class Functions:
             hessian and (lambda x, y, weight: hessian(x, p, weight, y)),
             jacobian.pattern,
             hessian and hessian.pattern,
-            *limits,
+            lower,
+            upper,
+            row_lower,
+            row_upper,
             name=name,
         )
 
@@ -87,17 +92,17 @@ class Functions:
 class _Buffered:
     """A function's last output, without the cost of converting to and from CasADi's matrices."""
 
-    def __init__(self, function: casadi.Function) -> None:
+    def __init__(self, function: Any) -> None:
         self._function, last = function, function.n_out() - 1
         self.sparsity = function.sparsity_out(last)
-        self.pattern = tuple(np.array(each, int) for each in self.sparsity.get_triplet())
+        self.pattern: Any = tuple(np.array(each, int) for each in self.sparsity.get_triplet())
         self.calls, self.seconds = 0, 0.0
         self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self._output = np.zeros(self.sparsity.nnz())
         self._buffer, self._evaluate = function.buffer()
         for i, array in enumerate(self._inputs):
-            self._buffer.set_arg(i, memoryview(array))
-        self._buffer.set_res(last, memoryview(self._output))
+            self._buffer.set_arg(i, array.data)
+        self._buffer.set_res(last, self._output.data)
 
     def __call__(self, *arguments: Any) -> np.ndarray:
         began = time.perf_counter()

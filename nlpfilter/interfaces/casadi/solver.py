@@ -125,7 +125,7 @@ class Solver(casadi.Callback):
     def get_reverse(self, count: int, name: str, inputs: Any, outputs: Any, options: Any) -> Any:
         return _renamed(self._twin.reverse(count), name, inputs, outputs, options)
 
-    def eval(self, arguments: list[casadi.DM]) -> list[Any]:
+    def eval(self, arguments: Any) -> list[Any]:
         began = time.process_time(), time.perf_counter()
         x0, p, *limits, lam_x, lam_g = (np.array(each.nonzeros(), float) for each in arguments)
         settings = self._settings.with_file()
@@ -180,7 +180,7 @@ class Solver(casadi.Callback):
     @cached_property
     def _twin(self) -> casadi.Function:
         """It never solves: CasADi derives a solution's derivatives from the solution alone."""
-        options = {"qpsol": "qrqp", "min_lam": self._options.get("min_lam", _INACTIVE)}
+        options: Any = {"qpsol": "qrqp", "min_lam": self._options.get("min_lam", _INACTIVE)}
         quiet = {"print_header": False, "qpsol_options": {"print_header": False}}
         return casadi.nlpsol("twin", "sqpmethod", self._oracle, options | quiet)
 

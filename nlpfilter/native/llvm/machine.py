@@ -6,8 +6,9 @@ import os
 import tempfile
 from pathlib import Path
 
-import jax
 import llvmlite.binding as llvm
+
+from nlpfilter.jaxpr.lazy import is_loaded, jax
 
 _FORMAT = "nlpfilter machine code 1"
 _DIGEST_BYTES = 32
@@ -57,6 +58,8 @@ def _vectorize(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
 
 
 def _cache_path(key: str) -> Path | None:
+    if not is_loaded():
+        return None
     settings = jax.config.values
     folder = settings["jax_compilation_cache_dir"]
     if not (folder and settings["jax_enable_compilation_cache"]) or "://" in str(folder):

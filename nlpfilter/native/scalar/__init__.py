@@ -33,7 +33,7 @@ class Kernel:
 
     def run(self, method: Callable[..., Any], *arguments: int, work: int) -> Any:
         """Call one of the methods, which will make about `work` passes through its loops."""
-        kind = type(self)
+        kind: Any = type(self)
         kind._interpreted += work
         if kind._interpreted < _WORTH_COMPILING or (code := _machine_code(kind)) is None:
             with np.errstate(all="ignore"):
@@ -60,7 +60,7 @@ class _MachineCode:
         self._globals = vars(sys.modules[kind.__module__])
         text, signatures, self._failures = translate(kind, self._fields)
         self._engine = load(text)
-        words = {"i64": ctypes.c_int64, "double": ctypes.c_double, "i1": ctypes.c_bool}
+        words: Any = {"i64": ctypes.c_int64, "double": ctypes.c_double, "i1": ctypes.c_bool}
         self._functions = {
             name: ctypes.CFUNCTYPE(words[result], ctypes.c_void_p, *map(words.__getitem__, given))(
                 self._engine.get_function_address(f"kernel_{name}")

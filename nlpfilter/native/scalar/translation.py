@@ -52,7 +52,8 @@ def translate(kind: type, fields: Mapping[str, Any]) -> tuple[str, dict[str, Sig
     """The text, each method's types, and the source of each exception that it may ask for."""
     module = sys.modules[kind.__module__]
     tree = ast.parse(inspect.getsource(module))
-    (body,) = (node.body for node in tree.body if getattr(node, "name", "") == kind.__name__)
+    classes = (node for node in tree.body if isinstance(node, ast.ClassDef))
+    (body,) = (node.body for node in classes if node.name == kind.__name__)
     methods = [node for node in body if isinstance(node, ast.FunctionDef)]
     type_of = lambda annotation: _TYPES[ast.unparse(annotation)]
     signatures = {
