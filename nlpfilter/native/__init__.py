@@ -6,9 +6,13 @@ thousands of small ones. Here a whole solve is one native function.
     jaxpr -> lazy arrays -> a graph of numbers -> steps and loop nests -> LLVM's text -> a program
 """
 
+import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+AVAILABLE = os.name == "posix" and sys.maxsize > 2**32
 
 
 class Unsupported(Exception):
@@ -23,3 +27,13 @@ class OnHost:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
+
+
+@dataclass(frozen=True)
+class Linked:
+    """Marks a callback as a call to whatever the program's caller has linked to this number."""
+
+    number: int
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise Unsupported("a link outside native code")

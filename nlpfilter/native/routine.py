@@ -45,10 +45,12 @@ class Routine:
         self.obstacle: str | None = None
         """What keeps the function from native code."""
         if natively:
-            from nlpfilter.native.program import Program  # LLVM is slow to import.
+            from nlpfilter.native.build import build  # LLVM is slow to import.
+            from nlpfilter.native.program import Program
 
             try:
-                self.executable: Executable = Program(closed)
+                image, callbacks = build(closed)
+                self.executable: Executable = Program(image, lambda: callbacks)
                 return
             except Unsupported as error:
                 self.obstacle = str(error)

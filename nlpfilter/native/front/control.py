@@ -101,9 +101,20 @@ def call(block: Block, function: Function, arguments: Sequence[Array]) -> list[A
 
 def call_host(block: Block, number: int, given: Sequence[Array], kinds: list[Kind]) -> list[Array]:
     """Python gets the address of each argument and result that has entries."""
+    return _call_out(block, "host", number, given, kinds)
+
+
+def call_link(block: Block, number: int, given: Sequence[Array], kinds: list[Kind]) -> list[Array]:
+    slots = [[math.prod(kind.shape) for kind in side] for side in (kinds_of(given), kinds)]
+    return _call_out(block, "link", (number, *slots), given, kinds)
+
+
+def _call_out(
+    block: Block, op: str, data: Any, given: Sequence[Array], kinds: list[Kind]
+) -> list[Array]:
     blanks = [block.node("alloc", dtype, size=math.prod(shape)) for shape, dtype in kinds]
     buffers = [array.buffer() for array in given if array.size] + [b for b in blanks if b.size]
-    node = block.node("host", FLAG, buffers, number)
+    node = block.node(op, FLAG, buffers, data)
     return [
         filled(blank, [node], kind.shape) if blank.size else empty(block, *kind)
         for blank, kind in zip(blanks, kinds, strict=True)

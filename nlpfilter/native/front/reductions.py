@@ -22,6 +22,7 @@ from nlpfilter.native.front.shapes import (
 )
 from nlpfilter.native.ir.graph import WHOLE, Block, Index, Node, constant
 from nlpfilter.native.ir.operations import neutral
+from nlpfilter.native.ir.sizes import is_open
 
 Term = Callable[[Position, Position], Node]
 """From a position in the result, and one among the terms."""
@@ -57,7 +58,7 @@ class Folded(Array):
 
     def _in_bands(self) -> Sequence[Position]:
         loops = [at for at, loop in enumerate(looped(self.shape)) if loop]
-        if len(loops) < 2 or len(cover(self.shape)) > 1:
+        if len(loops) < 2 or len(cover(self.shape)) > 1 or is_open(self.shape[loops[-2]]):
             return cover(self.shape)
         (whole,), at = cover(self.shape), loops[-2]
         bands, rest = divmod(self.shape[at], _ROWS_AT_ONCE)
@@ -125,7 +126,8 @@ def _find(op: str, shape: Shape, source: Array, axes: Sequence[int], index_dtype
 def _product(shape: Shape, a: Array, b: Array, dimension_numbers: Any, dtype: np.dtype) -> Array:
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     block, span, batch = a.block, tuple(a.shape[at] for at in summed_a), len(batch_a)
-    if math.prod(shape) * math.prod(span) > _MOST_MULTIPLICATIONS:
+    fixed = not any(map(is_open, (*shape, *span)))
+    if fixed and math.prod(shape) * math.prod(span) > _MOST_MULTIPLICATIONS:
         raise Unsupported("a large product of matrices")
     a, b = _arranged(a, batch_a, summed_a), _arranged(b, batch_b, summed_b)
     split = len(a.shape) - len(span)

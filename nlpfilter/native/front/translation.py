@@ -1,9 +1,10 @@
 """From a jaxpr to the graph of a program."""
 
+import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from nlpfilter.jaxpr.internals import (
     jaxprs_in_params,
     scan_carry,
 )
-from nlpfilter.native import OnHost, Unsupported
+from nlpfilter.native import Linked, OnHost, Unsupported
 from nlpfilter.native.front import control
 from nlpfilter.native.front.arrays import Array, Stored, Uniform, tidied
 from nlpfilter.native.front.control import Function, Kind, kinds_of
@@ -28,6 +29,7 @@ from nlpfilter.native.front.movement import CUTS, MOVES, empty
 from nlpfilter.native.front.reductions import REDUCTIONS, iota
 from nlpfilter.native.front.scans import Scan
 from nlpfilter.native.front.shapes import is_small
+from nlpfilter.native.host import Callback
 from nlpfilter.native.ir.graph import Block, Node, constant
 from nlpfilter.native.ir.operations import DTYPES
 
@@ -57,12 +59,6 @@ class Table:
         return int(self.values.min()), int(self.values.max())
 
 
-class Callback(NamedTuple):
-    function: Callable[..., Any]
-    arguments: list[Kind]
-    results: list[Kind]
-
-
 class Translation:
     def __init__(self, closed: ClosedJaxpr) -> None:
         self.callbacks: list[Callback] = []
@@ -73,7 +69,7 @@ class Translation:
         self._measure(closed.jaxpr)
         self.arguments, self.results = _kinds(closed.jaxpr.invars), _kinds(closed.jaxpr.outvars)
         self.main = main = Block()
-        sizes = [int(np.prod(kind.shape)) for kind in self.arguments]
+        sizes = [math.prod(kind.shape) for kind in self.arguments]
         main.params = [
             main.node("input", kind.dtype, (), at, size)
             for at, (kind, size) in enumerate(zip(self.arguments, sizes, strict=True))
@@ -163,6 +159,8 @@ class Translation:
             case "pure_callback" if isinstance(params["callback"].callback_func, OnHost):
                 self.callbacks.append(Callback(params["callback"], kinds_of(given), kinds))
                 return control.call_host(block, len(self.callbacks) - 1, given, kinds)
+            case "pure_callback" if isinstance(link := params["callback"].callback_func, Linked):
+                return control.call_link(block, link.number, given, kinds)
         raise Unsupported(f"the operation {name}")
 
     def _call(self, closed: Any, block: Block, given: list[Array]) -> list[Array]:

@@ -1,6 +1,7 @@
 """The graph of a program. A node is one number, or one for each turn of some loops, or a buffer."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -24,6 +25,10 @@ class Kind(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
 
+    @property
+    def bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
 
 class Node:
     """Besides arithmetic, `op` is one of these.
@@ -38,6 +43,7 @@ class Node:
     pick             one of two buffers
     cond, loop, call `data` is the branches or the body, whose ends are `param` and `result`
     host             a call to Python
+    link             a call through one of the caller's links; `data` is its number and its slots
     """
 
     __slots__ = "args", "axes", "block", "data", "dtype", "number", "op", "size"

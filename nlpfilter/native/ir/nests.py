@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from nlpfilter.native.ir.graph import ORIGIN, WHOLE, Block, Index, Node, in_order
 from nlpfilter.native.ir.operations import FROM_LIBRARY
+from nlpfilter.native.ir.sizes import is_open
 
 WIDTH = 8
 """The same on every machine, so that sums are too. LLVM splits a vector that is too wide."""
@@ -67,7 +68,9 @@ def make_nest(tasks: list[Node], reloads: dict[Node, Node]) -> Nest:
     if not any(task.op == "store" and task.data[1] for task in tasks):
         widths = {axis: min(axis.data, WIDTH) for axis in (*in_order(axes), *inner)}
         if inner:
-            widths |= {axis: min(axis.data, _WIDEST_ACCUMULATOR) for axis in axes}
+            widths |= {
+                axis: min(axis.data, _WIDEST_ACCUMULATOR) for axis in axes if not is_open(axis.data)
+            }
         costs = {a: _vector_cost(a, w, nodes, accesses, a in inner) for a, w in widths.items()}
         best = min(costs, key=costs.__getitem__)
         # Vector code is longer, so it has to gain clearly.
@@ -104,6 +107,8 @@ def _vector_cost(
             cost += _COSTS.get(node.op, 0.5) * (times if axis in node.axes else 1)
     for access in accesses:
         step = stride(access, axis)
+        if is_open(axis.data) and not _stays_near(access, axis):
+            return math.inf
         if step in (0, 1):
             cost += registers if step else 1
         elif is_shuffled(access, step, width):
@@ -112,6 +117,14 @@ def _vector_cost(
             cost += (1.5 if step else 2.5) * width
     turns = math.ceil(axis.data / width)
     return (turns * cost + 6 * folded * len(accesses) ** 0.5) / axis.data
+
+
+def _stays_near(access: Node, axis: Node) -> bool:
+    """Whether the lanes past the end of an open axis keep within the slack of their buffer."""
+    if access.op == "store":
+        return stride(access, axis) == 1
+    own = dict(place_of(access).terms).get(axis, 0)
+    return not own or stride(access, axis) == 1
 
 
 def is_shuffled(access: Node, step: int | None, width: int) -> bool:

@@ -5,15 +5,19 @@ update is made in place whenever nothing else can see it.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
 
 from nlpfilter.native.ir.graph import Block, Kind, Node, in_order
 from nlpfilter.native.ir.liveness import Liveness
 from nlpfilter.native.ir.nests import Nest
 from nlpfilter.native.ir.schedule import Planner
+from nlpfilter.native.ir.sizes import Lengths, is_open
 from nlpfilter.native.llvm.instructions import TYPES, Code, literal
 from nlpfilter.native.llvm.loops import Writer
-from nlpfilter.native.llvm.runtime import SLACK_BYTES, runtime
+from nlpfilter.native.llvm.runtime import runtime
+from nlpfilter.native.memory import SLACK_BYTES
 
 _LARGEST_ON_STACK, _STACK_BYTES = 256, 2**17
 _NO_BUFFER = "getelementptr (%Header, ptr @nothing, i64 1)"
@@ -28,23 +32,21 @@ def _type(node: Node) -> str:
 
 
 class Module:
-    def __init__(self, main: Block, results: Sequence[Kind]) -> None:
-        self.liveness = Liveness(main)
+    def __init__(self, main: Block, results: Sequence[Kind], open_sizes: int = 0) -> None:
+        self.liveness, self.lengths = Liveness(main), Lengths(open_sizes)
+        for node in self.liveness.nodes[None] if open_sizes else ():
+            if node.op == "const":
+                self.lengths.refuse_leak(node.data)
         self.planner = Planner(self.liveness)
         self.declarations: dict[str, None] = {}
         self.tables: dict[Node, int] = {}
         self.stack_bytes = 0
-        self._sizes: dict[int, int] = {}
+        self.lists: dict[int, int] = {}
         self._functions: dict[Block, str] = {}
         self._texts: list[str] = []
         member = _Function(self).member(main, results)
-        support = runtime(len(self._sizes), len(self.tables))
+        support = runtime(len(self.lists), len(self.tables))
         self.text = "\n".join([support, *self.declarations, *self._texts, member])
-
-    def room_for(self, buffer: Node) -> str:
-        """The arguments that name a free list, and the size of the buffers in it."""
-        size = -(-_bytes_of(buffer) // 64) * 64
-        return f"ptr %pool, i64 {self._sizes.setdefault(size, len(self._sizes))}, i64 {size}"
 
     def function(self, body: Block) -> str:
         if body not in self._functions:
@@ -56,7 +58,8 @@ class Module:
 class _Function:
     def __init__(self, module: Module) -> None:
         self._module, self._liveness = module, module.liveness
-        self._code, self._entry = Code(module.declarations), list[str]()
+        self._code, self._entry = Code(module.declarations, self._length), list[str]()
+        self._lengths: dict[int, str] = {}
         self._names: dict[Node, str] = {}
         self._unshared: set[Node] = set()
         """The buffers that are known to have one owner."""
@@ -78,11 +81,11 @@ class _Function:
             source = place("arguments", param.data, entry("strides", param.data, "i64"))
             self._names[param] = self._from_pool(param) if param in copied else source
             if param in copied:
-                self._copy(self._names[param], source, _bytes_of(param))
-        sizes = {at: math.prod(shape) * dtype.itemsize for at, (shape, dtype) in enumerate(results)}
-        filled = [at for at, size in sizes.items() if size]
+                self._copy(self._names[param], source, self._bytes(param.size, param.dtype))
+        filled = [at for at, kind in enumerate(results) if kind.bytes]
         for at, name in zip(filled, self._block(main, copied).values(), strict=True):
-            self._copy(place("results", at, sizes[at]), name, sizes[at])
+            size = self._bytes(math.prod(results[at].shape), results[at].dtype)
+            self._copy(place("results", at, size), name, size)
             self._release(name)
         head = "void @member(ptr %pool, ptr %arguments, ptr %strides, ptr %results, i64 %member)"
         return self._text(head, "ret void")
@@ -113,6 +116,29 @@ class _Function:
             self._entry.append(f"{name} = load ptr, ptr {slot}, !invariant.load !{{}}")
             self._names[node] = name
         return self._names[node.root]
+
+    def _length(self, length: int) -> str:
+        if (place := self._module.lengths.place(length)) is None:
+            return str(length)
+        if place not in self._lengths:
+            name = self._lengths[place] = self._code.fresh()
+            self._entry.append(f"{name} = call i64 @length(ptr %pool, i64 {place})")
+        return self._lengths[place]
+
+    def _bytes(self, size: int, dtype: np.dtype) -> str:
+        if not (length := self._length(size)).startswith("%"):
+            return str(size * dtype.itemsize)
+        return self._code.value(f"mul i64 {length}, {dtype.itemsize}")
+
+    def _room_for(self, buffer: Node) -> str:
+        """The arguments that name a free list, and the size of the buffers in it."""
+        size = _bytes_of(buffer)
+        if is_open(buffer.size):
+            room = self._bytes(buffer.size, buffer.dtype)
+        else:
+            room = str(size := -(-size // 64) * 64)
+        lists = self._module.lists
+        return f"ptr %pool, i64 {lists.setdefault(size, len(lists))}, i64 {room}"
 
     def _block(self, block: Block, given: Iterable[Node]) -> dict[int, str]:
         """It owns the `given` buffers, and its caller owns the ones among its results."""
@@ -163,7 +189,7 @@ class _Function:
                 self._unshared.add(buffer)
 
     def _from_pool(self, buffer: Node) -> str:
-        return self._code.value(f"call ptr @allocate({self._module.room_for(buffer)})")
+        return self._code.value(f"call ptr @allocate({self._room_for(buffer)})")
 
     def _take(self, node: Node, spare: set[Node]) -> str:
         """A value for a new owner. A `spare` buffer just changes hands."""
@@ -182,7 +208,7 @@ class _Function:
     def _release(self, name: str) -> None:
         self._code.lines.append(f"call void @release(ptr {name})")
 
-    def _copy(self, target: str, source: str, size: int) -> None:
+    def _copy(self, target: str, source: str, size: str) -> None:
         self._code.lines.append(
             f"call void @llvm.memcpy.p0.p0.i64(ptr {target}, ptr {source}, i64 {size}, i1 false)"
         )
@@ -192,7 +218,7 @@ class _Function:
         is_alone = source in spare and source in self._unshared
         name = self._take(source, spare)
         if not is_alone:
-            room = self._module.room_for(node)
+            room = self._room_for(node)
             name = self._code.value(f"call ptr @claim({room}, ptr {name})")
         self._names[node] = name
         self._unshared.add(node)
@@ -221,6 +247,25 @@ class _Function:
             place = code.value(f"getelementptr ptr, ptr {addresses}, i64 {at}")
             code.lines.append(f"store ptr {self._name(arg)}, ptr {place}")
         code.lines.append(f"call void @call_host(ptr %pool, i64 {node.data}, ptr {addresses})")
+        return []
+
+    def _link(self, node: Node, spare: set[Node]) -> list[Node]:
+        """Copy the arguments to the link's own arrays, call it, and copy its results back."""
+        code, (number, given, wanted), buffers = self._code, node.data, iter(node.args)
+        link = code.value(f"call ptr @link(ptr %pool, i64 {number})")
+
+        def slots(sizes: list[int], first: int) -> Iterator[tuple[str, str, str]]:
+            for at, size in enumerate(sizes, first):
+                if size:
+                    buffer = next(buffers)
+                    slot = code.value(f"call ptr @slot(ptr {link}, i64 {at})")
+                    yield self._name(buffer), slot, self._bytes(size, buffer.dtype)
+
+        for buffer, slot, size in slots(given, 0):
+            self._copy(slot, buffer, size)
+        code.lines.append(f"call void @call_link(ptr %pool, ptr {link})")
+        for buffer, slot, size in slots(wanted, len(given)):
+            self._copy(buffer, slot, size)
         return []
 
     def _cond(self, node: Node, spare: set[Node]) -> list[Node]:
@@ -281,6 +326,7 @@ _CONTROL = {
     "pick": _Function._pick,
     "call": _Function._call,
     "host": _Function._host,
+    "link": _Function._link,
     "cond": _Function._cond,
     "loop": _Function._loop,
 }

@@ -1,12 +1,13 @@
 """LLVM's text for arithmetic on numbers and on vectors of them."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from nlpfilter.native.ir.graph import COMPARISONS, FLAG, Node, whole_range
 from nlpfilter.native.ir.operations import FROM_LIBRARY, neutral
+from nlpfilter.native.ir.sizes import is_open
 
 TYPES = {
     np.dtype(bool): "i1",
@@ -35,7 +36,9 @@ def literal(value: float, dtype: np.dtype, width: int = 1) -> str:
 class Code:
     """The text of one function, as it is being written."""
 
-    def __init__(self, declarations: dict[str, None]) -> None:
+    def __init__(self, declarations: dict[str, None], length: Callable[[int], str] = str) -> None:
+        self.length = length
+        """The name of a length, which may be open."""
         self.lines: list[str] = []
         self.label = "start"
         self._declarations, self._count = declarations, 0
@@ -212,8 +215,9 @@ class Code:
         name = self.convert(name, node.args[0].dtype, node.dtype, width)
         if low < 0:
             name = self.apply("max", node.dtype, [name, "zeroinitializer"], width)
-        if high >= node.data:
-            last = literal(node.data - 1, node.dtype, width)
+        if high >= node.data or is_open(node.data):
+            last = self.length(node.data - 1)
+            last = last if width == 1 else self.splat(last, node.dtype, width)
             name = self._intrinsic("umin", node.dtype, width, name, last)
         return name
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from nlpfilter.native.ir.graph import FLAG, WHOLE, Node
 from nlpfilter.native.ir.nests import NO_LANE, Nest, is_shuffled, place_of, stride
+from nlpfilter.native.ir.sizes import is_open
 from nlpfilter.native.llvm.instructions import TYPES, Code, in_memory, literal, neutral, type_of
 
 
@@ -18,6 +19,8 @@ class Writer:
         self._vectors: dict[Node, str] = {}
         self._addresses: dict[tuple[object, ...], str] = {}
         self._fresh_lanes = ""
+        self._within = ""
+        """Along an open axis, the lanes that have not passed its end."""
 
     def nest(self, nest: Nest) -> dict[Node, str]:
         """Return the names of its folds."""
@@ -55,6 +58,9 @@ class Writer:
             if (wanted := self._name(node.args[2], 1)) != "true":
                 value = code.apply("select", dtype, [wanted, value, old])
         value = code.convert(value, dtype, kept, width)
+        if width > 1 and self._within:
+            old = code.value(f"load {type_of(kept, width)}, ptr {self._address(node)}, align 1")
+            value = code.apply("select", kept, [self._within, value, old], width)
         if width == 1 or stride(node, self._lane) == 1:
             pairs, kind = [(value, self._address(node))], type_of(kept, width)
         else:
@@ -85,7 +91,11 @@ class Writer:
                 if (key := (*key, term, step)) not in self._addresses:
                     self._addresses[key] = self._moved(address, kind, step, self._name(term, 1))
                 address = self._addresses[key]
-        return self._moved(address, kind, 1, str(place.offset)) if place.offset else address
+        return (
+            self._moved(address, kind, 1, self._code.length(place.offset))
+            if place.offset
+            else address
+        )
 
     def _each_address(self, node: Node) -> list[str]:
         kind, terms = TYPES[in_memory(node.dtype)], place_of(node).terms
@@ -102,6 +112,8 @@ class Writer:
     def _moved(self, address: str, kind: str, step: int, count: str) -> str:
         if count == "0" or not step:
             return address
+        if is_open(step):
+            count, step = self._code.value(f"mul i64 {count}, {self._code.length(step)}"), 1
         if step < 0:
             count = self._code.value(f"sub i64 0, {count}")
         return self._code.value(f"getelementptr [{abs(step)} x {kind}], ptr {address}, i64 {count}")
@@ -136,7 +148,9 @@ class Writer:
             sums = []
             for fold, width, start, total in zip(folds, widths, starts, totals, strict=True):
                 op, term = fold.data[0], self._name(fold.args[0], width)
-                if across and op in ("add", "mul") and self._lane.data % width:
+                if across and self._within:
+                    term = code.apply("select", fold.dtype, [self._within, term, start], width)
+                elif across and op in ("add", "mul") and self._lane.data % width:
                     term = code.apply("select", fold.dtype, [self._unseen(), term, start], width)
                 sums.append(code.apply(op, fold.dtype, [total, term], width))
             return sums
@@ -170,24 +184,34 @@ class Writer:
             self._names[axis] = "0"
             return self._loops(axes[1:], kinds, starts, turn)
         before, top, after = code.label, code.fresh("top"), code.fresh("after")
-        code.lines.append(f"br label %{top}")
+        extent, may_be_empty = code.length(axis.data), is_open(axis.data)
+        entered = code.value(f"icmp sgt i64 {extent}, 0") if may_be_empty else "true"
+        skip = f"i1 {entered}, label %{top}, label %{after}" if may_be_empty else f"label %{top}"
+        code.lines.append(f"br {skip}")
         code.begin(top)
         first = code.reserve(1 + len(kinds))
         count, *totals = names = [code.fresh() for _ in range(1 + len(kinds))]
         self._names[axis] = count
-        if axis.data % step:
+        if may_be_empty and step > 1:
+            left = code.splat(code.value(f"sub i64 {extent}, {count}"), WHOLE, step)
+            self._within = code.apply("lt", WHOLE, [_counting(step), left], step)
+        elif axis.data % step:
             # The last vector overlaps the one before, so that no loop is needed for the rest.
             self._fresh_lanes = count
             self._names[axis] = code.apply("min", WHOLE, [count, str(axis.data - step)])
         sums = self._loops(axes[1:], kinds, totals, turn)
         following = code.value(f"add nuw nsw i64 {count}, {step}")
-        more = code.value(f"icmp ult i64 {following}, {axis.data}")
+        more = code.value(f"icmp ult i64 {following}, {extent}")
         code.lines.append(f"br {TYPES[FLAG]} {more}, label %{top}, label %{after}")
         phis = zip(names, ["i64", *kinds], ["0", *starts], [following, *sums], strict=True)
         for at, (name, kind, start, end) in enumerate(phis, first):
             code.lines[at] = f"{name} = phi {kind} [{start}, %{before}], [{end}, %{code.label}]"
+        last = code.label
         code.begin(after)
-        return sums
+        if not may_be_empty:
+            return sums
+        ends = zip(kinds, starts, sums, strict=True)
+        return [code.value(f"phi {kind} [{a}, %{before}], [{b}, %{last}]") for kind, a, b in ends]
 
 
 def _counting(width: int) -> str:

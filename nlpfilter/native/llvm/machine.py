@@ -1,38 +1,44 @@
-"""From LLVM's text to machine code in this process, by way of JAX's cache folder."""
+"""From LLVM's text to machine code, and from that to functions in this process."""
 
-import contextlib
-import hashlib
-import os
-import tempfile
-from pathlib import Path
+from functools import cache
 
 import llvmlite.binding as llvm
 
-from nlpfilter.jaxpr.lazy import is_loaded, jax
+from nlpfilter.caching import store
 
-_FORMAT = "nlpfilter machine code 1"
-_DIGEST_BYTES = 32
+
+@cache
+def processor() -> tuple[object, ...]:
+    """All that machine code depends on, besides its text."""
+    features = llvm.get_host_cpu_features().flatten()
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvm.llvm_version_info
 
 
 def load(text: str, optimize: bool = False) -> llvm.ExecutionEngine:
-    """The code lives as long as the engine. `optimize` is for text with plain scalar loops."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
-    features = llvm.get_host_cpu_features().flatten()
-    machine = llvm.Target.from_triple(triple).create_target_machine(
-        cpu=cpu, features=features, opt=1, jit=True
-    )
-    key = repr((_FORMAT, llvm.llvm_version_info, triple, cpu, features, optimize, text))
-    path = _cache_path(key)
-    if not (code := path and _read(path)):
-        code = _compile(text, machine, optimize)
-        if path:
-            _write(path, code)
+    """`assemble` and `link`, by way of the cache."""
+    return link(store.remembered((processor(), optimize, text), lambda: assemble(text, optimize)))
+
+
+def assemble(text: str, optimize: bool = False) -> bytes:
+    """`optimize` is for text with plain scalar loops."""
+    return _compile(text, _machine(), optimize)
+
+
+def link(code: bytes) -> llvm.ExecutionEngine:
+    """The code lives as long as the engine."""
+    machine = _machine()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine
+
+
+def _machine() -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple, cpu, features, _ = processor()
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(cpu=cpu, features=features, opt=1, jit=True)
 
 
 def _compile(text: str, machine: llvm.TargetMachine, optimize: bool) -> bytes:
@@ -55,32 +61,3 @@ def _vectorize(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
     tuning.loop_vectorization, tuning.loop_unrolling, tuning.loop_interleaving = True, False, False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
-
-
-def _cache_path(key: str) -> Path | None:
-    if not is_loaded():
-        return None
-    settings = jax.config.values
-    folder = settings["jax_compilation_cache_dir"]
-    if not (folder and settings["jax_enable_compilation_cache"]) or "://" in str(folder):
-        return None
-    return Path(folder) / f"nlpfilter-{hashlib.sha256(key.encode()).hexdigest()}"
-
-
-def _read(path: Path) -> bytes | None:
-    """None for a damaged entry too, on which LLVM would abort."""
-    try:
-        entry = path.read_bytes()
-    except OSError:
-        return None
-    digest, code = entry[:_DIGEST_BYTES], entry[_DIGEST_BYTES:]
-    return code if hashlib.sha256(code).digest() == digest else None
-
-
-def _write(path: Path, code: bytes) -> None:
-    # A cache that cannot be written costs only time.
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        os.replace(file.name, path)

@@ -6,15 +6,12 @@ from string import Template
 
 from nlpfilter.jaxpr.foreign import HANDLER
 
-HEADER_BYTES = 64
-"""Before a buffer's entries. The first word counts its owners, and is negative for a constant."""
-SLACK_BYTES = 32
-"""After them, for vectors that read past the end."""
-
 
 def runtime(sizes: int, tables: int) -> str:
     """For a program with this many sizes of buffer, and this many constant arrays."""
-    parts = [(files(__name__) / f"{part}.ll").read_text() for part in ("memory", "batch")]
+    parts = [
+        (files(__name__) / f"{part}.ll").read_text() for part in ("memory", "session", "batch")
+    ]
     parts.append(HANDLER)
     advice = getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL)
     return Template("\n".join(parts)).substitute(sizes=sizes, tables=max(tables, 1), advice=advice)

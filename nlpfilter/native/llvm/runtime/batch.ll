@@ -1,4 +1,4 @@
-; A layout holds the number of members, of threads, and then each argument's stride in bytes.
+; A layout holds the number of members, of threads, a session or null, and then each argument's stride in bytes.
 
 %Job = type { ptr, ptr, ptr, i64, ptr }  ; layout, arguments, results, the next member, message
 
@@ -14,8 +14,11 @@ start:
   %arguments = extractvalue %Job %given, 1
   %results = extractvalue %Job %given, 2
   %members = load i64, ptr %layout
-  %strides = getelementptr i64, ptr %layout, i64 2
-  %spare = atomicrmw xchg ptr @spare, ptr null acq_rel
+  %strides = getelementptr i64, ptr %layout, i64 3
+  %third = getelementptr i64, ptr %layout, i64 2
+  %session = load ptr, ptr %third
+  %kept = call ptr @spare_of(ptr %session)
+  %spare = atomicrmw xchg ptr %kept, ptr null acq_rel
   %none = icmp eq ptr %spare, null
   br i1 %none, label %new, label %ready
 new:
@@ -27,6 +30,8 @@ no_pool:
   ret ptr null
 ready:
   %pool = phi ptr [%spare, %start], [%blank, %new]
+  %field = getelementptr %Pool, ptr %pool, i64 0, i32 5
+  store ptr %session, ptr %field
   %jumped = call i32 @_setjmp(ptr %pool)
   %fine = icmp eq i32 %jumped, 0
   br i1 %fine, label %next, label %failed
@@ -38,7 +43,7 @@ run:
   call void @member(ptr %pool, ptr %arguments, ptr %strides, ptr %results, i64 %member)
   br label %next
 done:
-  call void @keep(ptr %pool)
+  call void @keep(ptr %session, ptr %pool)
   ret ptr null
 failed:
   %place = getelementptr %Pool, ptr %pool, i64 0, i32 1

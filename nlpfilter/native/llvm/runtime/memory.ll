@@ -2,7 +2,7 @@
 ; longjmp, with a message, and the whole pool is freed.
 
 %Room = type { ptr, i64, i64 }  ; where the latest chunk is free, how much of it, all chunks' bytes
-%Pool = type { [64 x i64], ptr, ptr, %Room, [$sizes x ptr] }  ; exit, message, chunks, room, lists
+%Pool = type { [64 x i64], ptr, ptr, %Room, [$sizes x ptr], ptr }  ; exit, message, chunks, room, lists, session
 %Header = type { i64, ptr, ptr, [5 x i64] }  ; owners, its list, the next in it
 
 @tables = global [$tables x ptr] zeroinitializer
@@ -46,7 +46,8 @@ grow:
 ; A buffer is cut from the latest chunk. Each chunk is as large as all before it, up to 64 MB.
 define internal ptr @grow(ptr %pool, ptr %list, i64 %bytes) cold nounwind {
 start:
-  %needed = add i64 %bytes, 128
+  %ample = add i64 %bytes, 191
+  %needed = and i64 %ample, -64
   %place = getelementptr %Pool, ptr %pool, i64 0, i32 3
   %room = load %Room, ptr %place
   %cursor = extractvalue %Room %room, 0
@@ -179,8 +180,9 @@ done:
 }
 
 ; One pool is kept for the next call, since fresh memory costs more than a pass over it.
-define void @keep(ptr %pool) nounwind {
-  %old = atomicrmw xchg ptr @spare, ptr %pool acq_rel
+define void @keep(ptr %session, ptr %pool) nounwind {
+  %place = call ptr @spare_of(ptr %session)
+  %old = atomicrmw xchg ptr %place, ptr %pool acq_rel
   call void @free_pool(ptr %old)
   ret void
 }

@@ -1,0 +1,24 @@
+"""From a jaxpr to an image."""
+
+import jax
+
+from nlpfilter.jaxpr.internals import ClosedJaxpr
+from nlpfilter.native import AVAILABLE, Unsupported
+from nlpfilter.native.front.translation import Translation
+from nlpfilter.native.host import Callback
+from nlpfilter.native.image import Image
+from nlpfilter.native.llvm import machine
+from nlpfilter.native.llvm.emission import Module
+
+
+def build(closed: ClosedJaxpr, open_sizes: int = 0) -> tuple[Image, list[Callback]]:
+    """It raises `Unsupported` for a jaxpr that it cannot compile."""
+    if not AVAILABLE:
+        raise Unsupported("this operating system")
+    if not open_sizes and jax.default_backend() != "cpu":
+        raise Unsupported(f"JAX's back end, {jax.default_backend()}")
+    translation = Translation(closed)
+    module = Module(translation.main, translation.results, open_sizes)
+    tables = [table.data.values for table in module.tables]
+    kinds, lengths = (translation.arguments, translation.results), [*module.lengths.polynomials]
+    return Image(machine.assemble(module.text), tables, *kinds, lengths), translation.callbacks

@@ -1,0 +1,19 @@
+"""A compiled program as plain data, which can be stored, and loaded without JAX."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nlpfilter.native.ir.graph import Kind
+from nlpfilter.native.ir.sizes import Polynomial
+
+
+class Image(NamedTuple):
+    code: bytes
+    tables: list[np.ndarray]
+    arguments: list[Kind]
+    results: list[Kind]
+    lengths: list[Polynomial]
+    """Those that depend on open sizes."""
+    notes: Any = None
+    """Whatever its maker wants to find again."""
