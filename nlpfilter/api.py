@@ -1,25 +1,17 @@
 """`solve` and `compile`: the one method, on the eager engine and on the traced one."""
 
-import time
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nlpfilter.engine import Flag, Scalar
+from nlpfilter.core.choice import run_method
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.jaxpr.lazy import outside_tracing
 from nlpfilter.journal.desk import Desk
-from nlpfilter.journal.record import Record
 from nlpfilter.method.answer import no_answer
-from nlpfilter.method.attempts.order import minimize
-from nlpfilter.method.attempts.start import Setting
-from nlpfilter.method.state import RUNNING, Answer
-from nlpfilter.model.memo import memoized
 from nlpfilter.model.source import source_of
 from nlpfilter.model.trees import is_traced
 from nlpfilter.result import Origin, Outline, Result, make_result
-from nlpfilter.status import Status
 from nlpfilter.task import model_for, options_for, read_task
 
 if TYPE_CHECKING:  # They import JAX, which a problem of callbacks does without.
@@ -73,23 +65,13 @@ def _solve(
     model = model_for(origin.source, EAGER, settings, data)
 
     with Desk(journalist, settings, origin.header(model.limits)) as desk:
-        model, values = memoized(model, desk.on_evaluation)
-        watcher = _Watcher(lambda record: desk(origin.shown(record)), settings.max_wall_time)
-        try:
-            with np.errstate(all="ignore"):
-                status, ledger = minimize(
-                    Setting(EAGER, settings, model, watcher), guess, start, ()
-                )
-            best = ledger.best
-        except KeyboardInterrupt:
-            inside = np.clip(
-                guess.x if guess.warm else start, model.limits.lower, model.limits.upper
-            )
-            status, best = Status.STOPPED, watcher.best or no_answer(EAGER, model, inside)
-        # The history shares the method's arrays, and the user may write to the result's.
-        best = best._replace(x=best.x.copy(), c=best.c.copy(), y=best.y.copy(), z=best.z.copy())
-        counts = Status(status), watcher.iteration, values.calls
-        result = make_result(origin, best, counts, data, history=desk.history)
+        watch = lambda record: desk(origin.shown(record))
+        ending = run_method(model, settings, guess, start, watch, desk.on_evaluation)
+        status, best, *counts, origin.engine = ending
+        if best is None:
+            x = guess.x if guess.warm else start
+            best = no_answer(EAGER, model, np.clip(x, model.limits.lower, model.limits.upper))
+        result = make_result(origin, best, (status, *counts), data, history=desk.history)
         desk.finish(result)
     return result
 
@@ -108,23 +90,3 @@ def _origin_of(problem: Any, options: dict[str, Any]) -> Origin:
     if isinstance(problem, Outline):
         raise TypeError("a pickled result does not keep its problem; build the Problem again")
     return Origin(problem, options_for(source_of(problem), options))
-
-
-class _Watcher:
-    """The eager engine's observer. It holds the best point, so that Ctrl-C loses nothing."""
-
-    def __init__(self, desk: Callable[[Record], bool], seconds: float) -> None:
-        self._desk, self._deadline = desk, time.monotonic() + seconds
-        self.best: Answer | None = None
-        self.iteration = 0
-
-    def __call__(
-        self, log: Any, best: Answer, is_new: Flag, record: Callable[[], Record]
-    ) -> tuple[Any, Scalar]:
-        self.best = best
-        if is_new:
-            news = record()
-            self.iteration = news.iteration
-            if self._desk(news):
-                return log, Status.STOPPED
-        return log, Status.MAX_TIME if time.monotonic() > self._deadline else RUNNING

@@ -55,6 +55,11 @@ class Options:
     history_bytes: int = _option(
         64 * 2**20, _NONNEGATIVE, "Memory for the history's vectors; beyond it they are thinned."
     )
+    engine: str = _option(
+        "auto",
+        ("auto", "core", "eager"),
+        "What runs `solve`: machine code once it is ready; that, waiting if need be; or NumPy.",
+    )
 
     # Derivatives and linear algebra
     hessian_approximation: str = _option(

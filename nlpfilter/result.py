@@ -24,8 +24,10 @@ from nlpfilter.status import Status
 class Origin:
     """What a result came from. JAX compares this, so the options do not count."""
 
-    def __init__(self, problem: Any, options: Options) -> None:
-        self.problem, self.options = problem, options
+    engine: str | None = None
+
+    def __init__(self, problem: Any, options: Options, engine: str | None = None) -> None:
+        self.problem, self.options, self.engine = problem, options, engine
 
     @property
     def source(self) -> Any:
@@ -123,6 +125,11 @@ class Result:
     def problem(self) -> Any:
         return self._origin.problem
 
+    @property
+    def engine(self) -> str | None:
+        """What ran: "core" or "eager" in `solve`, or "compiled". None in a pickle of version 0.1."""
+        return self._origin.engine
+
     @cached_property
     def derivatives(self) -> str:
         """Where the derivatives came from."""
@@ -193,7 +200,10 @@ class Result:
         options = self._origin.options
         if callable(options.mu_strategy):
             options = replace(options, mu_strategy=Options.mu_strategy)
-        return vars(self) | {"message": self.message, "_origin": Origin(Outline.of(self), options)}
+        return vars(self) | {
+            "message": self.message,
+            "_origin": Origin(Outline.of(self), options, self.engine),
+        }
 
     def __copy__(self) -> "Result":
         return replace(self)

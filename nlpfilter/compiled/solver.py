@@ -32,7 +32,7 @@ class Solver:
             raise ValueError("option progress needs solve(); a compiled solver has no live output")
         self._verbose = options.verbose
         options = replace(options, history=True) if options.verbose else options
-        self._origin = Origin(problem, options)
+        self._origin = Origin(problem, options, "compiled")
         source = self._origin.source
         with jax.core.eval_context():
             self._top_level = get_opaque_trace_state()

@@ -39,6 +39,7 @@ class Layout(Protocol):
 
     n: int
     m: int
+    jacobian_shape: tuple[int, ...]
 
     def jacobian_times(self, jacobian: Array, vector: Array) -> Array: ...
 

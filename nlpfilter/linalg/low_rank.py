@@ -30,26 +30,26 @@ class LowRankLayout:
     """Another layout's Jacobian, with a `LowRank` Hessian."""
 
     def __init__(self, engine: Engine, base: Layout, rank: int) -> None:
-        self.n, self.m = base.n, base.m
-        self._xp, self._base, self._rank = engine.xp, base, rank
+        self.n, self.m, self.jacobian_shape = base.n, base.m, base.jacobian_shape
+        self._xp, self.base, self._rank = engine.xp, base, rank
 
     def jacobian_times(self, jacobian: Array, vector: Array) -> Array:
-        return self._base.jacobian_times(jacobian, vector)
+        return self.base.jacobian_times(jacobian, vector)
 
     def transpose_times(self, jacobian: Array, vector: Array) -> Array:
-        return self._base.transpose_times(jacobian, vector)
+        return self.base.transpose_times(jacobian, vector)
 
     def hessian_times(self, hessian: LowRank, vector: Array) -> Array:
         return hessian.times(vector)
 
     def scale_rows(self, jacobian: Array, weights: Array) -> Array:
-        return self._base.scale_rows(jacobian, weights)
+        return self.base.scale_rows(jacobian, weights)
 
     def row_norms(self, jacobian: Array) -> Array:
-        return self._base.row_norms(jacobian)
+        return self.base.row_norms(jacobian)
 
     def keep_columns(self, jacobian: Array, free: Array) -> Array:
-        return self._base.keep_columns(jacobian, free)
+        return self.base.keep_columns(jacobian, free)
 
     def keep_variables(self, hessian: LowRank, free: Array) -> LowRank:
         return LowRank(*(self._xp.where(free, part, 0.0) for part in hessian))
@@ -76,21 +76,21 @@ class LowRankSolver:
     """
 
     def __init__(self, engine: Engine, layout: Layout, base: LinearSolver) -> None:
-        self._engine, self._layout, self._base = engine, layout, base
+        self._engine, self._layout, self.base = engine, layout, base
 
     @np.errstate(all="ignore")
     def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         engine, xp, layout = self._engine, self._engine.xp, self._layout
         diagonal, added, removed = matrix.hessian
         plain = matrix._replace(hessian=layout.zero_hessian(), diagonal=matrix.diagonal + diagonal)
-        base = self._base.factor(plain, rhs)
-        usable = xp.logical_not(base.singular) & (base.negative == layout.m)
+        base = self.base.factor(plain, rhs)
+        usable = xp.logical_not(base.singular) & (base.negative == engine.size(layout.m))
 
         def respond(vector: Array) -> Array:
             padded = xp.concatenate([vector, xp.zeros(layout.m)])
             return engine.cond(
                 usable & (vector != 0).any(),
-                lambda: self._base.solve(base.factor, padded),
+                lambda: self.base.solve(base.factor, padded),
                 lambda: xp.zeros_like(padded),
             )
 
@@ -129,7 +129,7 @@ class LowRankSolver:
             return times
 
         def inverse_times(rhs: Array) -> Array:
-            plain = self._base.solve(factor.base, rhs)
+            plain = self.base.solve(factor.base, rhs)
             return plain - (factor.mixing @ (vectors @ plain[:n])) @ factor.responses
 
         magnitudes_times = product(abs(vectors), 1.0, abs(jacobian), row_diagonal)
@@ -137,7 +137,7 @@ class LowRankSolver:
             product(vectors, signs, jacobian, -row_diagonal),
             magnitudes_times,
             inverse_times,
-            row_scales(magnitudes_times, n + layout.m),
+            row_scales(magnitudes_times, xp.ones(n + layout.m)),
         )
 
 

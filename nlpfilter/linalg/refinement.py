@@ -1,7 +1,6 @@
 """Iterative refinement, and the tests that decide whether factors can be believed."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -55,9 +54,9 @@ class Refined(NamedTuple):
     solves_left: Scalar
 
 
-def row_scales(magnitudes_times: Callable[[Array], Array], size: int) -> Array:
+def row_scales(magnitudes_times: Callable[[Array], Array], ones: Array) -> Array:
     """Scales for `System`. The second product sees that a huge diagonal mutes its column."""
-    return magnitudes_times(magnitudes_times(_ones(size)) ** -0.5)
+    return magnitudes_times(magnitudes_times(ones) ** -0.5)
 
 
 def refine(
@@ -126,7 +125,9 @@ def probe_and_solve(
     tried on a probe that has a part in every direction. From the answer to that, `assess` tells
     whether they are sound, and sets the goal.
     """
-    system, probe = _shared(engine, system), system.scales * _noise(len(rhs))
+    noise = engine.noise(len(rhs))
+    # No part of the probe is near zero.
+    system, probe = _shared(engine, system), system.scales * (noise + 0.5 - (noise < 0))
     response = system.inverse_times(probe)
     product, terms = system.times_with_terms(response)
     sound, goal = assess(probe, Refined(response, probe - product, terms, np.nan, 0))
@@ -157,15 +158,3 @@ def doubt(engine: Engine, probe: Array, answer: Refined) -> Scalar:
     """
     uncertainty = engine.dot(abs(answer.solution), abs(answer.residual) + ROUND_OFF * answer.terms)
     return uncertainty / abs(engine.dot(answer.solution, probe))
-
-
-@lru_cache(maxsize=16)
-def _ones(size: int) -> np.ndarray:
-    return np.ones(size)
-
-
-@lru_cache(maxsize=16)
-def _noise(size: int) -> np.ndarray:
-    """Fixed numbers with no pattern that a model could share, and none near zero."""
-    uniform = np.random.default_rng(0).uniform(-1.0, 1.0, size)
-    return uniform + np.copysign(0.5, uniform)

@@ -143,7 +143,9 @@ def _with_multipliers(
     fraction = barrier.boundary_fraction(method, mu)
     dual_step = barrier.longest_dual_step(method, iterate.z, change, fraction)
     z = _safeguarded(method, iterate.z + dual_step * change, candidate.point.distance, mu)
-    return Trial(candidate.point, y, z), dual_step
+    return Trial(candidate.point, y, z), method.engine.choose(
+        method.form.box.count > 0, dual_step, share
+    )
 
 
 def _safeguarded(method: Method, z: Array, distance: Array, mu: Scalar) -> Array:

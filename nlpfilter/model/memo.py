@@ -46,8 +46,7 @@ def _size(value: Any) -> int:
     return sum(map(_size, value)) if isinstance(value, tuple) else getattr(value, "nbytes", 8)
 
 
-def memoized(model: Model, listener: Listener | None) -> tuple[Model, Memo]:
-    """The model with its evaluations remembered, and the memo of its values."""
+def memoized(model: Model, listener: Listener | None) -> Model:
     functions, curvature = model.functions, model.curvature
     values = Memo("values", functions.values, listener)
     gradients = Memo("gradients", functions.gradients, listener)
@@ -55,6 +54,4 @@ def memoized(model: Model, listener: Listener | None) -> tuple[Model, Memo]:
     if isinstance(curvature, ExactCurvature):
         hessian = Memo("hessian", curvature.evaluate, listener)
         curvature = ExactCurvature(hessian)
-    return model._replace(
-        functions=Functions(values, gradients, hessian), curvature=curvature
-    ), values
+    return model._replace(functions=Functions(values, gradients, hessian), curvature=curvature)

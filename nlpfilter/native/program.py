@@ -30,7 +30,7 @@ class Program:
         self._tables = [as_constant(table) for table in image.tables]
         _set_global(engine, "tables", [*map(address, self._tables)])
         _set_global(engine, "host", [ctypes.cast(self._host, ADDRESS).value])
-        self._alone = self.layout()
+        self.alone = self.layout()
         weakref.finalize(self, _free_pool, engine, None).atexit = False
 
     def __call__(self, arguments: Sequence[Any], mapped: Sequence[bool] = ()) -> list[np.ndarray]:
@@ -78,7 +78,7 @@ class Program:
             shape = batch + kind.shape if batch and mapped[at] else kind.shape
             if array.shape != shape or array.dtype != kind.dtype:
                 raise TypeError(f"argument {at} must be {kind.dtype}{shape}, but is {array!r}")
-        return batch, self.layout(batch[0], mapped) if batch else self._alone
+        return batch, self.layout(batch[0], mapped) if batch else self.alone
 
     @cached_property
     def _in_xla(self) -> Any:

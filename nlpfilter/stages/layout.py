@@ -74,6 +74,10 @@ class StageLayout:
         columns = self.width + 1, self.width, self.width, self.n
         return Parts(*((*s, c) for s, c in zip(self.row_shapes, columns, strict=True)))
 
+    @property
+    def jacobian_shape(self) -> tuple[int, ...]:
+        return (sum(map(math.prod, self.jacobian_shapes)),)
+
     def by_node(self, x: Array, padding: float = 0.0) -> Array:
         split = self.acting * self.inputs
         inputs = self.padded(x[:split].reshape(self.acting, self.inputs), 0, padding)

@@ -25,7 +25,7 @@ class HostLayout:
     """Implements `Layout`."""
 
     def __init__(self, layout: StageLayout) -> None:
-        self.n, self.m = layout.n, layout.m
+        self.n, self.m, self.jacobian_shape = layout.n, layout.m, layout.jacobian_shape
         self._blocks = layout.tree.nodes, layout.width, layout.width
         self.jacobian_times = on_host(layout.jacobian_times)
         self.transpose_times = on_host(layout.transpose_times)

@@ -101,7 +101,9 @@ class _GuardedSolver(_Solver):
         def attempt(tried: Scalar) -> tuple[Scalar, tuple[Factors, Array, Array, Flag], Flag]:
             factors = self._factors(matrix, jnp.asarray(LEAST_GIVES)[tried])
             wanted = factors.negative == self._layout.m
-            scales = row_scales(lambda vector: self._product(factors.matrix, vector)[1], len(rhs))
+            scales = row_scales(
+                lambda vector: self._product(factors.matrix, vector)[1], jnp.ones(len(rhs))
+            )
             solution, believed = solve_and_judge(TRACED, self._system(factors, scales), rhs, wanted)
             done = believed | (tried + 1 == len(LEAST_GIVES))
             return tried + 1, (factors, scales, solution, believed), done

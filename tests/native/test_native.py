@@ -12,10 +12,11 @@ from random_programs import random_program
 
 from nlpfilter.linalg.kernel import call_host
 from nlpfilter.native import Unsupported
+from nlpfilter.native import program as loading
+from nlpfilter.native.build import build
 from nlpfilter.native.front.translation import Translation
 from nlpfilter.native.llvm.emission import Module
 from nlpfilter.native.llvm.instructions import FROM_LIBRARY
-from nlpfilter.native.program import Program
 
 RANDOM = np.random.default_rng(0)
 EDGES = np.array([0.0, 1.0, -1.0, 0.5, -2.5, 3.5, 1e-300, 1e300, np.inf, -np.inf, np.nan, 0.3, 7.0])
@@ -23,8 +24,13 @@ MATRIX = RANDOM.normal(size=(70, 70))
 PICKS = np.array([3, 3, 0, 69, 5])
 
 
+def compiled(closed):
+    image, callbacks = build(closed)
+    return loading.Program(image, lambda: callbacks)
+
+
 def native(function, *arguments):
-    return Program(jax.make_jaxpr(function)(*arguments))(arguments)
+    return compiled(jax.make_jaxpr(function)(*arguments))(arguments)
 
 
 def assert_alike(found, expected, **tolerances):
@@ -103,7 +109,7 @@ def test_a_series_is_right_to_the_last_places(name):
 @pytest.mark.parametrize("length", [3, 7, 8, 13, 50])
 def test_a_nan_anywhere_reaches_every_reduction(length):
     reduce = lambda x: (x.max(), x.min(), x.sum(), x.argmax(), x.argmin(), jnp.isnan(x).any())
-    program = Program(jax.make_jaxpr(reduce)(np.zeros(length)))
+    program = compiled(jax.make_jaxpr(reduce)(np.zeros(length)))
     for at in range(length):
         x = np.where(np.arange(length) == at, np.nan, RANDOM.normal(size=length))
         np.testing.assert_array_equal(program([x]), [np.nan] * 3 + [at, at, 1])
@@ -166,7 +172,7 @@ def test_an_update_in_place_leaves_other_owners_their_values():
 
         return x, *lax.fori_loop(0, 5, step, (x, x)), lax.fori_loop(0, 2, step, (MATRIX[0], x))[0]
 
-    program, x = Program(jax.make_jaxpr(function)(np.zeros(70))), np.zeros(70)
+    program, x = compiled(jax.make_jaxpr(function)(np.zeros(70))), np.zeros(70)
     steps = lambda count: 1.0 * (np.arange(70) < count)
     for _ in range(2):
         np.testing.assert_array_equal(program([x]), [x, steps(5), steps(4), MATRIX[0] + steps(2)])
@@ -184,7 +190,7 @@ def test_chains_of_arithmetic_share_one_loop():
 
 def test_threads_share_a_program():
     function = lambda x: lax.fori_loop(0, 200, lambda _, x: jnp.sin(MATRIX @ x / 9), x)
-    program, starts = Program(jax.make_jaxpr(function)(MATRIX[0])), MATRIX[:40]
+    program, starts = compiled(jax.make_jaxpr(function)(MATRIX[0])), MATRIX[:40]
     alone = [program([start])[0] for start in starts]
     with ThreadPoolExecutor(4) as threads:
         np.testing.assert_array_equal(list(threads.map(lambda s: program([s])[0], starts)), alone)
@@ -199,7 +205,7 @@ def test_an_exception_in_a_callback_passes_through_and_harms_no_later_call():
 
     shape = jax.ShapeDtypeStruct((9,), np.float64)
     function = lambda x: lax.fori_loop(0, 2, lambda _, x: call_host(root, shape, x), x)
-    program = Program(jax.make_jaxpr(function)(shape))
+    program = compiled(jax.make_jaxpr(function)(shape))
     with pytest.raises(ZeroDivisionError, match="no root"):
         program([np.stack([np.ones(9), -np.ones(9), np.ones(9)])], [True])
     with pytest.raises(jax.errors.JaxRuntimeError, match="no root"):
@@ -217,7 +223,7 @@ def test_running_out_of_memory_is_an_error():
 
 def test_an_argument_of_another_shape_is_refused():
     with pytest.raises(TypeError, match=r"argument 0 must be float64\(9,\)"):
-        Program(jax.make_jaxpr(jnp.sin)(np.ones(9)))([np.ones(8)])
+        compiled(jax.make_jaxpr(jnp.sin)(np.ones(9)))([np.ones(8)])
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ class DenseLayout:
     """The Jacobian is an (m, n) array and the Hessian a full symmetric (n, n) array."""
 
     def __init__(self, engine: Engine, n: int, m: int) -> None:
-        self.n, self.m = n, m
+        self.n, self.m, self.jacobian_shape = n, m, (m, n)
         self._xp = engine.xp
 
     def jacobian_times(self, jacobian: Array, vector: Array) -> Array:
@@ -88,15 +88,15 @@ class DenseSolver:
 
     @np.errstate(all="ignore")
     def _factor_eager(self, matrix: Kkt, rhs: Array) -> Factorization:
-        measured = _measure(_assemble_eager(matrix))
+        measured = _measure(EAGER, _assemble_eager(matrix))
         shortcut = self._constant_block
         if shortcut and (found := shortcut.factor(measured.matrix, measured.scales)):
-            result = _judge(EAGER, measured, *found, self._m, rhs)
+            result = _judge(EAGER, lapack, measured, *found, self._m, rhs)
             if not result.singular:
                 return result
             # The constant block may be singular where the whole matrix is not.
             self._constant_block = None
-        return _factor_whole(EAGER, measured, self._m, rhs)
+        return _factor_whole(EAGER, lapack, measured, self._m, rhs)
 
 
 def _assemble_eager(matrix: Kkt) -> Array:
@@ -110,31 +110,40 @@ def _assemble_eager(matrix: Kkt) -> Array:
     return whole
 
 
-def _measure(whole: Array) -> _Measured:
+def _measure(engine: Engine, whole: Array) -> _Measured:
     magnitudes = abs(whole)
-    return _Measured(whole, magnitudes, row_scales(magnitudes.dot, len(whole)))
+    return _Measured(whole, magnitudes, row_scales(magnitudes.dot, engine.xp.ones(len(whole))))
 
 
-def _factor_whole(engine: Engine, measured: _Measured, m: int, rhs: Array) -> Factorization:
+def _factor_whole(
+    engine: Engine, arithmetic: Any, measured: _Measured, m: int, rhs: Array
+) -> Factorization:
     scaled = measured.matrix / measured.scales
     scaled /= measured.scales[:, None]
-    factors, negative = (bunch_kaufman if engine.traced else lapack).factor(scaled)
-    return _judge(engine, measured, factors, negative, m, rhs)
+    factors, negative = arithmetic.factor(scaled)
+    return _judge(engine, arithmetic, measured, factors, negative, m, rhs)
 
 
 def _judge(
-    engine: Engine, measured: _Measured, factors: Any, negative: Scalar, m: int, rhs: Array
+    engine: Engine,
+    arithmetic: Any,
+    measured: _Measured,
+    factors: Any,
+    negative: Scalar,
+    m: int,
+    rhs: Array,
 ) -> Factorization:
     factor = _Factor(measured, factors)
-    solution, believed = solve_and_judge(engine, _system(engine, factor), rhs, negative == m)
+    wanted = negative == engine.size(m)
+    solution, believed = solve_and_judge(engine, _system(arithmetic, factor), rhs, wanted)
     return Factorization(factor, engine.xp.int64(negative), ~believed, solution, _PATH)
 
 
-def _system(engine: Engine, factor: _Factor) -> System:
+def _system(arithmetic: Any, factor: _Factor) -> System:
     (matrix, magnitudes, scales), factors = factor
     if isinstance(factors, SplitFactors):
         return System(matrix.dot, magnitudes.dot, factors.solve, scales)
-    solve = bunch_kaufman.solve if engine.traced else lapack.solve
+    solve = arithmetic.solve
     return System(
         matrix.dot, magnitudes.dot, lambda rhs: solve(factors, rhs / scales) / scales, scales
     )
@@ -142,25 +151,34 @@ def _system(engine: Engine, factor: _Factor) -> System:
 
 @np.errstate(all="ignore")
 def _solve_eager(factor: _Factor, rhs: Array) -> Array:
-    return refine(EAGER, _system(EAGER, factor), rhs).solution
+    return refine(EAGER, _system(lapack, factor), rhs).solution
+
+
+def factor_with(engine: Engine, arithmetic: Any, matrix: Kkt, rhs: Array) -> Factorization:
+    """On a traced engine. `arithmetic` has a `factor` and a `solve`, as `lapack` does."""
+    m, n = matrix.jacobian.shape
+    whole = jnp.block([[matrix.hessian, matrix.jacobian.T], [matrix.jacobian, jnp.zeros((m, m))]])
+    diagonal = jnp.concatenate([matrix.diagonal, -matrix.row_diagonal])
+    whole = jnp.where(jnp.eye(n + m, dtype=bool), whole + diagonal, whole)
+    return _factor_whole(engine, arithmetic, _measure(engine, whole), m, rhs)
+
+
+def solve_with(engine: Engine, arithmetic: Any, factor: _Factor, rhs: Array) -> Array:
+    return refine(engine, _system(arithmetic, factor), rhs).solution
 
 
 @kernel
 def _factor_traced(matrix: Kkt, rhs: Array) -> Factorization:
     from nlpfilter.engine.traced import TRACED
 
-    m, n = matrix.jacobian.shape
-    whole = jnp.block([[matrix.hessian, matrix.jacobian.T], [matrix.jacobian, jnp.zeros((m, m))]])
-    diagonal = jnp.concatenate([matrix.diagonal, -matrix.row_diagonal])
-    whole = jnp.where(jnp.eye(n + m, dtype=bool), whole + diagonal, whole)
-    return _factor_whole(TRACED, _measure(whole), m, rhs)
+    return factor_with(TRACED, bunch_kaufman, matrix, rhs)
 
 
 @kernel
 def _solve_traced(factor: _Factor, rhs: Array) -> Array:
     from nlpfilter.engine.traced import TRACED
 
-    return refine(TRACED, _system(TRACED, factor), rhs).solution
+    return solve_with(TRACED, bunch_kaufman, factor, rhs)
 
 
 def _factor_on_host(matrix: Kkt, rhs: Array) -> Factorization:
@@ -172,6 +190,8 @@ def _factor_on_host(matrix: Kkt, rhs: Array) -> Factorization:
     factor = _Factor(_Measured(square, square, vector), factors)
 
     def on_host(matrix: Kkt, rhs: Array) -> Factorization:
-        return _factor_whole(EAGER, _measure(_assemble_eager(matrix)), len(matrix.jacobian), rhs)
+        return _factor_whole(
+            EAGER, lapack, _measure(EAGER, _assemble_eager(matrix)), len(matrix.jacobian), rhs
+        )
 
     return call_host(on_host, Factorization(factor, count, flag, vector, count), matrix, rhs)

@@ -9,6 +9,7 @@ import numpy as np
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.linalg.sparse.assembly import Assembly
+from nlpfilter.linalg.sparse.by_rows import Rows, rows_of
 from nlpfilter.linalg.sparse.fixed_order import Elimination
 from nlpfilter.linalg.sparse.fronts.factorization import FrontElimination
 from nlpfilter.linalg.sparse.fronts.planner import Planner
@@ -16,7 +17,7 @@ from nlpfilter.linalg.sparse.host import HostPivoting
 from nlpfilter.linalg.sparse.layout import SparseLayout
 from nlpfilter.linalg.sparse.loops import TILE
 from nlpfilter.linalg.sparse.pivoting import Pivoting, feral_matrix
-from nlpfilter.linalg.sparse.qdldl_elimination import QdldlElimination, Workspace
+from nlpfilter.linalg.sparse.qdldl_elimination import QdldlElimination, Workspace, new_workspace
 from nlpfilter.linalg.sparse.schedule import Schedule, make_schedule
 from nlpfilter.linalg.sparse.symbolic import Ordering, Structure, count_updates, neighbours_in_tree
 from nlpfilter.native import procedures
@@ -78,6 +79,11 @@ class Analysis:
         if self.has_heavy_fill and procedures.AVAILABLE:
             return FrontElimination(self._planner.unpaired.plan)
         return QdldlElimination(self.assembly, self.spare_workspaces)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """For the same elimination in native code."""
+        return rows_of(self.assembly, new_workspace(self.assembly))
 
     def pivoting(self) -> Pivoting:
         """What factors NumPy arrays with pivoting, for one solve."""

@@ -54,8 +54,8 @@ class Assembly:
         """Where each entry of the whole is among the values."""
         self.zero = first_of_diagonal + size
         # A variable with no entry on the Hessian's diagonal reads a zero from beyond its end.
-        self._own_curvature = np.full(self.n, len(hessian.rows))
-        self._own_curvature[hessian.rows[on_diagonal]] = np.flatnonzero(on_diagonal)
+        self.own_curvature = np.full(self.n, len(hessian.rows))
+        self.own_curvature[hessian.rows[on_diagonal]] = np.flatnonzero(on_diagonal)
         self.is_row = index >= self.n
 
     @cached_property
@@ -69,7 +69,7 @@ class Assembly:
     def values(self, engine: Engine, matrix: Kkt) -> Array:
         """The Hessian, the Jacobian, the diagonal and a zero, end to end."""
         xp = engine.xp
-        own_curvature = take(xp.concatenate([matrix.hessian, np.zeros(1)]), self._own_curvature)
+        own_curvature = take(xp.concatenate([matrix.hessian, np.zeros(1)]), self.own_curvature)
         blocks = matrix.hessian, matrix.jacobian, own_curvature + matrix.diagonal
         return xp.concatenate([*blocks, -matrix.row_diagonal, np.zeros(1)])
 

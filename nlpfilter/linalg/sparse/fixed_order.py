@@ -102,11 +102,13 @@ class FixedOrder:
             answered = engine.dot(unanswered, unanswered) < _MAX_UNANSWERED**2
             uncertain = doubt(engine, probe, answer)
             sound = answered & (uncertain < MAX_DOUBT)
-            if assembly.size < _LARGE:
-                return sound, GOOD_ERROR
-            return sound, engine.choose(uncertain < _ROUGH_ERROR, _ROUGH_ERROR, ACCEPTABLE_ERROR)
+            return sound, engine.first(
+                (engine.size(assembly.size) < _LARGE, GOOD_ERROR),
+                (uncertain < _ROUGH_ERROR, _ROUGH_ERROR),
+                otherwise=ACCEPTABLE_ERROR,
+            )
 
-        system, wanted = self._system(matrix, factors), negative == assembly.m
+        system, wanted = self._system(matrix, factors), negative == engine.size(assembly.m)
         solution, believed, goal = probe_and_solve(engine, system, rhs, wanted, assess)
         return Factorization((factors, goal), negative, ~believed, solution, _PATH)
 

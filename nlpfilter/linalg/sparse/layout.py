@@ -13,6 +13,7 @@ class SparseLayout:
     def __init__(self, engine: Engine, jacobian_pattern: Pattern, hessian_pattern: Pattern) -> None:
         self.m, self.n = jacobian_pattern.shape
         self.jacobian_pattern, self.hessian_pattern = jacobian_pattern, hessian_pattern
+        self.jacobian_shape = jacobian_pattern.rows.shape
         self._xp = engine.xp
         self._jacobian = products(engine.traced, jacobian_pattern)
         self._triangle = products(engine.traced, hessian_pattern)

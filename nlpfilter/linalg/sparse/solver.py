@@ -1,5 +1,6 @@
 """Which factorization serves a problem: dense, a fixed order, or pivoting."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.interface import Factorization, Kkt, Layout, LinearSolver
 from nlpfilter.linalg.sparse.analysis import Analysis
-from nlpfilter.linalg.sparse.fixed_order import Elimination, FixedFactor, FixedOrder
+from nlpfilter.linalg.sparse.assembly import Assembly
+from nlpfilter.linalg.sparse.fixed_order import FixedFactor, FixedOrder
 from nlpfilter.linalg.sparse.host import HostFactor
 from nlpfilter.linalg.sparse.layout import SparseLayout
 from nlpfilter.linalg.sparse.loops import LoopElimination
@@ -22,35 +24,36 @@ def sparse_solver(engine: Engine, analysis: Analysis, choice: str) -> tuple[Layo
     if choice not in _CHOICES:
         raise ValueError(f"the sparse solver must be one of {_CHOICES}, but is {choice!r}")
     may_pivot = choice != "fixed-order"
-    fixed = None
-    if not may_pivot or (choice != "pivoting" and analysis.tries_fixed_order(engine.traced)):
-        fixed = FixedOrder(engine, analysis.assembly, _elimination(engine, analysis))
-    if engine.traced:
-        layout = SparseLayout(engine, analysis.jacobian_pattern, analysis.hessian_pattern)
-        return layout, _TracedSolver(engine, analysis, fixed, may_pivot)
-    return analysis.eager_layout, _EagerSolver(analysis, fixed, may_pivot)
+    tries_fixed = not may_pivot or (choice != "pivoting" and analysis.tries_fixed_order(engine.traced))
+    if not engine.traced:
+        return analysis.eager_layout, EagerSolver(analysis, tries_fixed, may_pivot)
+    assembly, fixed = analysis.assembly, None
+    if tries_fixed:
+        fixed = FixedOrder(engine, assembly, LoopElimination(analysis.schedule))
+    layout = SparseLayout(engine, analysis.jacobian_pattern, analysis.hessian_pattern)
+    return layout, TracedSolver(engine, assembly, fixed, analysis.host_pivoting, may_pivot)
 
 
-def _elimination(engine: Engine, analysis: Analysis) -> Elimination:
-    return LoopElimination(analysis.schedule) if engine.traced else analysis.elimination()
-
-
-class _EagerSolver:
+class EagerSolver:
     """Tries the fixed order first, and rests it for twice as long after each failure in a row."""
 
-    def __init__(self, analysis: Analysis, fixed: FixedOrder | None, may_pivot: bool) -> None:
-        self._assembly, self._fixed, self._may_pivot = analysis.assembly, fixed, may_pivot
-        self._pivoting = analysis.pivoting()
+    def __init__(self, analysis: Analysis, tries_fixed: bool, may_pivot: bool) -> None:
+        self.analysis, self.tries_fixed, self.may_pivot = analysis, tries_fixed, may_pivot
+        self._assembly, self._pivoting = analysis.assembly, analysis.pivoting()
         self._rest = self._next_rest = 0
+
+    @cached_property
+    def _fixed(self) -> FixedOrder:
+        return FixedOrder(EAGER, self._assembly, self.analysis.elimination())
 
     @np.errstate(all="ignore")
     def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         assembled = self._assembly.measure(EAGER, self._assembly.values(EAGER, matrix))
         if self._rest:
             self._rest -= 1
-        elif self._fixed:
+        elif self.tries_fixed:
             attempt = self._fixed.factor(assembled, rhs)
-            if not (attempt.singular and self._may_pivot):
+            if not (attempt.singular and self.may_pivot):
                 self._next_rest = 0
                 return attempt
             self._rest = self._next_rest
@@ -59,7 +62,7 @@ class _EagerSolver:
 
     @np.errstate(all="ignore")
     def solve(self, factor: Any, rhs: Array) -> Array:
-        if self._fixed and isinstance(factor, FixedFactor):
+        if isinstance(factor, FixedFactor):
             return self._fixed.solve(factor, rhs)
         return self._pivoting.solve(factor, rhs)
 
@@ -70,14 +73,19 @@ class _EitherFactor(NamedTuple):
     effort: Scalar
 
 
-class _TracedSolver:
+class TracedSolver:
     """Has no memory, so it tries the fixed order each time: a small cost beside a callback's."""
 
     def __init__(
-        self, engine: Engine, analysis: Analysis, fixed: FixedOrder | None, may_pivot: bool
+        self,
+        engine: Engine,
+        assembly: Assembly,
+        fixed: FixedOrder | None,
+        pivoting: Any,
+        may_pivot: bool,
     ) -> None:
         self._engine, self._fixed, self._may_pivot = engine, fixed, may_pivot
-        self._assembly, self._pivoting = analysis.assembly, analysis.host_pivoting
+        self._assembly, self._pivoting = assembly, pivoting
         self.factor, self.solve = engine.shared(self._factor), engine.shared(self._solve)
 
     def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:

@@ -50,14 +50,15 @@ def minimize(setting: Setting, guess: Guess, x0: Array, log: Any) -> tuple[Scala
     warm = guess.warm & (sizes < np.inf) & (guess.mu > 0) & (guess.objective_weight > 0)
     cold = Guess(x0, engine.xp.zeros(len(guess.y)), engine.xp.zeros(len(x0)), 1.0, 1.0, warm)
     guess = engine.choose(warm, guess._replace(warm=warm), cold)
+    may_guess = _may_guess(setting)
     way = engine.first(
-        (engine.every(warm, _may_guess(setting), guess.mu <= _SETTLED_MU), Way.ACTIVE_SET),
+        (engine.every(warm, may_guess, guess.mu <= _SETTLED_MU), Way.ACTIVE_SET),
         (warm, Way.RECENTRED),
         otherwise=Way.COLD,
     )
     ledger = Ledger(-1, -1, 0, no_answer(engine, setting.model, guess.x), log)
     end = engine.recur(
-        lambda attempt: _make(setting, attempt, guess, x0),
+        lambda attempt: _make(setting, attempt, guess, x0, may_guess),
         lambda attempt: attempt.way == Way.NONE_LEFT,
         _Attempt(way, guess.x, 0, 0, ledger, RUNNING),
     )
@@ -95,7 +96,9 @@ def _following(method: Method, attempt: _Attempt, first: State, last: State, x0:
     return _Attempt(way, x, restarts, escapes, last.ledger, outcome)
 
 
-def _make(setting: Setting, attempt: _Attempt, guess: Guess, x0: Array) -> _Attempt:
+def _make(
+    setting: Setting, attempt: _Attempt, guess: Guess, x0: Array, may_guess: Flag
+) -> _Attempt:
     engine, options, ledger = setting.engine, setting.options, attempt.ledger
     guess = guess._replace(x=attempt.x, warm=attempt.way != Way.COLD)
     # Restarts differ from the first attempt and from each other, so as not to fail the same way.
@@ -118,7 +121,7 @@ def _make(setting: Setting, attempt: _Attempt, guess: Guess, x0: Array) -> _Atte
         evaluations=ledger.evaluations + evaluations,
         best=engine.choose(ledger.best.grade == Grade.UNDEFINED, undefined, ledger.best),
     )
-    by_active_set = engine.every(_may_guess(setting), attempt.way == Way.ACTIVE_SET)
+    by_active_set = engine.every(may_guess, attempt.way == Way.ACTIVE_SET)
     first = first_state(method, iterate, mu, cautious | by_active_set, ledger)
     first = first._replace(outcome=engine.choose(defined, RUNNING, Status.STALLED))
     last = run_main_phase(method, first, _conduct(method, iterate, guess.warm, by_active_set))
@@ -147,8 +150,12 @@ def _conduct(method: Method, start: Iterate, warm: Flag, by_active_set: Flag) ->
 def _may_guess(setting: Setting) -> Flag:
     """Active-set steps need bounds to guess at, and Newton's speed to be judged by."""
     engine, options, model, _ = setting
-    traits = model.traits
-    bounded = engine.some(traits.may_have_bounds, traits.may_have_inequalities)
+    traits, (lower, upper, row_lower, row_upper) = model.traits, model.limits
+    bounded = engine.cond(
+        traits.may_have_bounds or traits.may_have_inequalities,
+        lambda: ((lower > -np.inf) | (upper < np.inf)).any() | (row_lower < row_upper).any(),
+        lambda: False,
+    )
     exact = options.hessian_approximation == "exact" and model.functions.hessian is not None
     return engine.every(options.warm_start_active_set, exact, bounded)
 

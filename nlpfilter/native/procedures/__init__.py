@@ -15,11 +15,10 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from nlpfilter.native import AVAILABLE
 from nlpfilter.native.procedures.kinds import Blas, Floats, Ints, hints, is_record
 
 __all__ = ["AVAILABLE", "Blas", "Floats", "Ints", "Library"]
-
-AVAILABLE = os.name == "posix" and ctypes.sizeof(ctypes.c_void_p) == 8
 
 F = TypeVar("F", bound=Callable[..., int])
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
@@ -35,14 +34,18 @@ class Library:
 
     def __getitem__(self, procedure: F) -> F:
         """The procedure as machine code, which runs without Python's lock."""
+        # The call holds on to the library, and so to the code.
+        return cast(F, lambda *arguments: self.entry(procedure)(self.words(procedure, *arguments)))
+
+    def entry(self, procedure: Callable[..., int]) -> Any:
+        """The C function, which takes the address of the `words`."""
         with self._lock:
             if not self._entries:
                 self._load()
-        # The call holds on to the library, and so to the code.
-        return cast(F, partial(self._call, procedure))
+        return self._entries[procedure]
 
-    def _call(self, procedure: Callable[..., int], *arguments: Any) -> int:
-        return self._entries[procedure](b"".join(_words(self._kinds[procedure], arguments)))
+    def words(self, procedure: Callable[..., int], *arguments: Any) -> bytes:
+        return b"".join(_words(self._kinds[procedure], arguments))
 
     def _load(self) -> None:
         # LLVM is slow to import.

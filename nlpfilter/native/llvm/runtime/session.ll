@@ -1,7 +1,7 @@
 ; A program with open sizes or links runs in a session. A pool suits only one session's sizes.
 
 %Session = type { ptr, ptr, [0 x i64] }  ; its spare pool, its links, the open lengths
-%Link = type { ptr, ptr, [0 x ptr] }  ; a function, its one argument, the arrays that it works on
+%Link = type { ptr, ptr, i64, [0 x ptr] }  ; a function, its one argument, its calls, its arrays
 
 define internal ptr @spare_of(ptr %session) alwaysinline nounwind {
   %none = icmp eq ptr %session, null
@@ -32,13 +32,17 @@ define internal ptr @link(ptr %pool, i64 %number) alwaysinline nounwind {
 }
 
 define internal ptr @slot(ptr %link, i64 %number) alwaysinline nounwind {
-  %place = getelementptr %Link, ptr %link, i64 0, i32 2, i64 %number
+  %place = getelementptr %Link, ptr %link, i64 0, i32 3, i64 %number
   %slot = load ptr, ptr %place
   ret ptr %slot
 }
 
 ; The function returns null, or a message.
 define internal void @call_link(ptr %pool, ptr %link) nounwind {
+  %counter = getelementptr %Link, ptr %link, i64 0, i32 2
+  %before = load i64, ptr %counter
+  %calls = add i64 %before, 1
+  store i64 %calls, ptr %counter
   %head = load { ptr, ptr }, ptr %link
   %function = extractvalue { ptr, ptr } %head, 0
   %argument = extractvalue { ptr, ptr } %head, 1

@@ -1,0 +1,122 @@
+"""Where the core comes from: this process, the cache, or a build that nobody has to wait for."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nlpfilter.caching import store
+from nlpfilter.core.variants import Variant
+from nlpfilter.native import AVAILABLE, Unsupported
+
+if TYPE_CHECKING:
+    from nlpfilter.native.image import Image
+    from nlpfilter.native.program import Program
+
+_SECONDS_BETWEEN_LOOKS = 1.0
+_BUILDER = "from nlpfilter.core import supply as s; s.build_quietly(s.{!r})"
+
+_loaded: dict[Variant, "Program"] = {}
+_next_look: dict[Variant, float] = {}
+_lock = threading.Lock()
+
+
+def if_ready(variant: Variant) -> "Program | None":
+    """The first time that it is not, a process in the background starts to build it."""
+    if program := _loaded.get(variant):
+        return program
+    if not AVAILABLE or time.monotonic() < _next_look.get(variant, 0.0):
+        return None
+    if image := _stored(variant):
+        return _load(variant, image)
+    if variant not in _next_look:
+        build_in_background(variant)
+    _next_look[variant] = time.monotonic() + _SECONDS_BETWEEN_LOOKS
+    return None
+
+
+def awaited(variant: Variant) -> "Program":
+    if not AVAILABLE:
+        raise Unsupported("this operating system")
+    with _lock:
+        if variant not in _loaded:
+            with _turn_to_build(variant, wait=True):
+                _load(variant, _stored(variant) or _build(variant))
+    return _loaded[variant]
+
+
+def is_stored(variant: Variant) -> bool:
+    return _stored(variant) is not None
+
+
+def build_in_background(variant: Variant) -> None:
+    """It outlives a short script, so that the next one finds the core."""
+    with contextlib.suppress(OSError), _turn_to_build(variant, wait=False) as is_free:
+        folder = store.writable_folder()
+        if not is_free or getattr(sys, "frozen", False) or not sys.executable:
+            return
+        # The child must import what this process did, and nothing from the working folder.
+        paths = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH", "")]
+        settings = {"NLPFILTER_CACHE": str(folder), "JAX_PLATFORMS": "cpu"}
+        settings["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+        quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        child = subprocess.Popen(
+            [sys.executable, "-P", "-c", _BUILDER.format(variant)],
+            env=os.environ | settings,
+            start_new_session=True,
+            **quiet,
+        )
+        threading.Thread(target=child.wait, daemon=True).start()
+
+
+def build_quietly(variant: Variant) -> None:
+    os.nice(19)
+    with _turn_to_build(variant, wait=False) as is_free:
+        if is_free and not is_stored(variant):
+            _build(variant)
+
+
+def _stored(variant: Variant) -> "Image | None":
+    # LLVM is slow to import, so it waits until there is code for it.
+    if (entry := store.read(variant)) is None:
+        return None
+    from nlpfilter.native.llvm import machine
+
+    return entry.get(machine.processor())
+
+
+def _build(variant: Variant) -> "Image":
+    from nlpfilter.core.tracing import build_core
+    from nlpfilter.native.llvm import machine
+
+    image = build_core(variant)
+    # Machines of several kinds may share a home folder.
+    store.write(variant, (store.read(variant) or {}) | {machine.processor(): image})
+    return image
+
+
+def _load(variant: Variant, image: "Image") -> "Program":
+    from nlpfilter.native.program import Program
+
+    return _loaded.setdefault(variant, Program(image))
+
+
+@contextlib.contextmanager
+def _turn_to_build(variant: Variant, wait: bool) -> Iterator[bool]:
+    """Whether no other process is building this variant."""
+    import fcntl
+
+    with contextlib.ExitStack() as stack:
+        try:
+            path = store.writable_folder() / f"{store.name_of(variant)}.lock"
+            flags = fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB)
+            fcntl.flock(stack.enter_context(open(path, "a")), flags)
+            is_free = True
+        except OSError as error:
+            is_free = not isinstance(error, BlockingIOError)
+        yield is_free
