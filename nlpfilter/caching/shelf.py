@@ -1,4 +1,4 @@
-"""A cache in memory."""
+"""A cache in memory, in front of the one on disk."""
 
 import hashlib
 import threading
@@ -7,6 +7,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+
+from nlpfilter.caching import store
 
 T = TypeVar("T")
 
@@ -19,12 +21,13 @@ class Shelf:
         self._items: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+    def get(self, key: Hashable, build: Callable[[], T], lasting_key: Any = None) -> T:
+        """With a key that holds in every process, the item is also kept on disk."""
         with self._lock:
             if key in self._items:
                 self._items.move_to_end(key)
                 return self._items[key]
-        item = build()
+        item = store.remembered(lasting_key, build)
         with self._lock:
             item = self._items.setdefault(key, item)
             while len(self._items) > self._capacity:

@@ -38,7 +38,8 @@ class Solver:
             self._top_level = get_opaque_trace_state()
             self._distrust = source.obstacle
             solve = partial(run, self._origin)
-            self._routine = Routine(solve, read_task(source), natively=not self._distrust)
+            key = None if callable(options.mu_strategy) else source.key("compiled", options)
+            self._routine = Routine(solve, read_task(source), natively=not self._distrust, key=key)
 
     @property
     def problem(self) -> Any:

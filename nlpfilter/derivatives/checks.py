@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from nlpfilter.caching import store
 from nlpfilter.derivatives.parts import Anatomy, Parts
 from nlpfilter.jaxpr.compiler import HASTY, run_once
 from nlpfilter.jaxpr.equations import primitives
@@ -32,6 +33,15 @@ class Sample:
     @cached_property
     def values(self) -> np.ndarray:
         return _flat(self.program.on_host(self.x, *self.data))
+
+    def remembered_flaw(self, culprit: str, evaluate: Callable[[], Sequence[Any]]) -> str | None:
+        """A check that has passed is not made again in later processes."""
+        key = self.program.key_by_identity("checked", culprit)
+        if key and store.read(key):
+            return None
+        if not (flaw := self.flaw(culprit, evaluate)) and key:
+            store.write(key, True)
+        return flaw
 
     def flaw(self, culprit: str, evaluate: Callable[[], Sequence[Any]]) -> str | None:
         """Why `evaluate`, which should give the same values, cannot be trusted."""
@@ -63,7 +73,7 @@ def rewriting_flaw(program: Program, sample: Sample) -> str | None:
         parts = Parts(Anatomy(program.template), template_constants(constants), data)
         return parts.objective(x), parts.rows(parts.anatomy.pieces)(x)
 
-    return sample.flaw("a rewrite of the model", by_parts)
+    return sample.remembered_flaw("a rewrite of the model", by_parts)
 
 
 def native_flaw(parts: Parts, sample: Sample) -> str | None:
@@ -71,7 +81,7 @@ def native_flaw(parts: Parts, sample: Sample) -> str | None:
         values = lambda x, data: parts._replace(data=data).values(x)
         return Routine(values, sample.x, sample.data, flags=HASTY)(sample.x, sample.data)
 
-    return sample.flaw("native code", by_native_code)
+    return sample.remembered_flaw("native code", by_native_code)
 
 
 def _flat(arrays: Sequence[Any]) -> np.ndarray:

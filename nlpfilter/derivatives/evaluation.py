@@ -15,26 +15,18 @@ from nlpfilter.derivatives.parts import Anatomy, Parts
 from nlpfilter.derivatives.scheme import Arrays, Scheme
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.jaxpr.ahead import known_ahead
-from nlpfilter.jaxpr.compiler import HASTY, THOROUGH
-from nlpfilter.jaxpr.equations import largest_array, nested_equations, primitives
+from nlpfilter.jaxpr.compiler import THOROUGH
 from nlpfilter.jaxpr.program import Program, template_constants
-from nlpfilter.native.routine import Compiled
+from nlpfilter.native.routine import Bound, Compiled
 
-_EXECUTABLES = Shelf(128)
-
-_MOST_TRIVIAL_WORK = 2_000
-"""Elements of the largest array, times directions, up to which a call is all overhead."""
-_LONG, _LONG_IF_TRIVIAL = 40, 100
-"""With more operations, native code is ready sooner. XLA may take minutes over a Python loop."""
+_EXECUTABLES = Shelf(512)
 
 
-class Kernels(NamedTuple):
-    """The evaluations that are compiled."""
+class Kept(NamedTuple):
+    """The derivatives that stay the same through a solve. One that does not is None."""
 
-    values: Callable[..., Any]
-    constants: Callable[..., Any]
-    gradients: Callable[..., Any]
-    curvature: Callable[..., Any]
+    jacobian: Any = None
+    hessian: Any = None
 
 
 def traced_functions(
@@ -42,20 +34,20 @@ def traced_functions(
 ) -> Functions:
     """Functions for use inside a trace. The kept parts are evaluated here, outside every loop."""
 
-    def kernel(evaluate: Callable[..., Any]) -> Callable[..., Any]:
-        # One jit serves all call sites. Its arrays are arguments, so the caller's trace owns them.
-        @jax.jit
-        def run(constants: Any, data: Any, arrays: Arrays, *point: Array) -> Any:
-            return evaluate(Parts(anatomy, constants, data), arrays, *point)
-
-        return partial(run, program.arrays, data, arrays)
-
     def constants(x: Array, data: Any) -> tuple[Array, Array]:
         return scheme.constants(Parts(anatomy, program.arrays, data), arrays, x)
 
-    kept = lambda x: known_ahead(constants, x, data)
-    kernels = Kernels(kernel(_values), kept, kernel(scheme.gradients), kernel(scheme.curvature))
-    return _functions(jnp, kernels, anatomy, scheme, x)
+    kept = Kept(*known_ahead(constants, x, data)) if _keeps(scheme) else Kept()
+
+    def bound(evaluate: Callable[..., Any]) -> Callable[..., Any]:
+        # One jit serves all call sites. Its arrays are arguments, so the caller's trace owns them.
+        @jax.jit
+        def run(constants: Any, data: Any, arrays: Arrays, kept: Kept, *point: Array) -> Any:
+            return evaluate(scheme, Parts(anatomy, constants, data), arrays, kept, *point)
+
+        return partial(run, program.arrays, data, arrays, kept)
+
+    return Functions(bound(_values), bound(_gradients), scheme.hessian and bound(_hessian))
 
 
 class EagerEvaluator:
@@ -64,107 +56,72 @@ class EagerEvaluator:
     def __init__(
         self, program: Program, anatomy: Anatomy, scheme: Scheme, arrays: Arrays, sample: Sample
     ) -> None:
-        self._anatomy, self._scheme = anatomy, scheme
-        self._constants, self._arrays = program.constants, jax.device_put(arrays)
-
-        def packed(natively: bool) -> _PackedKernels:
-            build = lambda: _PackedKernels(
-                Anatomy(program.template, anatomy.plain), scheme, natively
-            )
-            return _EXECUTABLES.get((program.structure, scheme, natively), build)
-
-        self._packed, self.flaw = packed(not anatomy.plain), None
-        if self._packed.is_native:
-            self.flaw = sample.flaw(
-                "native code", lambda: self._kernels(sample.data).values(sample.x)
-            )
-        if self.flaw:
-            self._packed = packed(False)
+        self._program, self._anatomy, self._scheme, self._arrays = program, anatomy, scheme, arrays
+        self._natively = not anatomy.plain
+        self._own_data, self._own = sample.data, None
+        self.flaw = None
+        if self._natively:
+            check = lambda: self._bound(_values, sample.data, Kept(), sample.x)(sample.x)
+            self.flaw = sample.remembered_flaw("native code", check)
+        self._natively &= not self.flaw
 
     def functions(self, x: np.ndarray, data: tuple[np.ndarray, ...]) -> Functions:
-        """NumPy in and out. The kept parts are evaluated here."""
-        return _functions(np, self._kernels(data), self._anatomy, self._scheme, x)
+        """NumPy in and out. The kept parts are evaluated here, and only once for the own data."""
+        if data is self._own_data and self._own:
+            return self._own
+        scheme, kept = self._scheme, Kept()
+        if _keeps(scheme):
+            kept = Kept(*self._bound(_constants, data, kept, x)(x))
+        point = x, np.float64(1.0), np.empty(self._anatomy.m)
+        functions = Functions(
+            self._bound(_values, data, Kept(), x),
+            self._bound(_gradients, data, kept._replace(hessian=None), x),
+            scheme.hessian and self._bound(_hessian, data, kept._replace(jacobian=None), *point),
+        )
+        if data is self._own_data:
+            self._own = functions
+        return functions
 
-    def _kernels(self, data: tuple[np.ndarray, ...]) -> Kernels:
-        packed, n, m = self._packed, self._anatomy.n, self._anatomy.m
-        given = self._constants, jax.device_put(data) if data else (), self._arrays
-        shape = self._scheme.varying.jacobian.shape
-        latest: dict[bytes, np.ndarray] = {}
+    def _bound(self, evaluate: Callable[..., Any], data: Any, kept: Kept, *point: Array) -> Bound:
+        program, scheme, natively = self._program, self._scheme, self._natively
 
-        def first_order(x: np.ndarray) -> np.ndarray:
-            if (key := x.tobytes()) not in latest:
-                latest.clear()
-                latest[key] = np.asarray(packed.first_order(x, *given))
-            return latest[key]
+        def build() -> Compiled:
+            template, plain = program.template, self._anatomy.plain
 
-        def values(x: np.ndarray) -> tuple[np.float64, np.ndarray]:
-            flat = first_order(x) if packed.trivial else np.asarray(packed.values(x, *given))
-            return flat[0], flat[1 : 1 + m]
+            def run(*arguments: Any) -> Any:
+                *point, constants, data, arrays, kept = arguments
+                parts = Parts(Anatomy(template, plain), template_constants(constants), data)
+                return evaluate(scheme, parts, arrays, kept, *point)
 
-        def gradients(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if packed.trivial:
-                flat = first_order(x)[1 + m :]
-            else:
-                flat = np.asarray(packed.gradients(x, *given))
-            return flat[:n], flat[n:].reshape(shape)
+            key = program.key_by_structure(scheme, evaluate.__name__)
+            return Compiled(run, THOROUGH, natively, key)
 
-        def constants(x: np.ndarray) -> list[np.ndarray]:
-            return [np.asarray(matrix) for matrix in packed.constants(x, *given)]
-
-        def curvature(x: np.ndarray, weight: Scalar, y: np.ndarray) -> np.ndarray:
-            return np.asarray(packed.curvature(np.concatenate((x, (weight,), y)), *given))
-
-        return Kernels(values, constants, gradients, curvature)
-
-
-class _PackedKernels:
-    """Each array that crosses to or from XLA costs microseconds, so points and results are packed.
-
-    A trivial program gives its first derivatives with its values: one call and compilation fewer.
-    """
-
-    def __init__(self, anatomy: Anatomy, scheme: Scheme, natively: bool) -> None:
-        n, loops = anatomy.n, {"scan", "while"} & primitives(anatomy.jaxpr)
-        self.trivial = not loops and n * largest_array(anatomy.jaxpr) <= _MOST_TRIVIAL_WORK
-        length = sum(1 for _ in nested_equations(anatomy.jaxpr.eqns))
-        self.is_native = natively and length > (_LONG_IF_TRIVIAL if self.trivial else _LONG)
-
-        def kernel(evaluate: Callable[..., Any]) -> Callable[..., Any]:
-            def run(point: Array, constants: Any, data: Any, arrays: Arrays) -> Any:
-                return evaluate(Parts(anatomy, template_constants(constants), data), arrays, point)
-
-            return Compiled(run, HASTY if self.trivial else THOROUGH, self.is_native)
-
-        def packing(*stages: Callable[..., Any]) -> Callable[..., Array]:
-            return kernel(lambda *a: jnp.concatenate([r.ravel() for s in stages for r in s(*a)]))
-
-        def curvature(parts: Parts, arrays: Arrays, point: Array) -> Array:
-            return scheme.curvature(parts, arrays, point[:n], point[n], point[n + 1 :])
-
-        self.values, self.gradients = packing(_values), packing(scheme.gradients)
-        self.first_order = packing(_values, scheme.gradients)
-        self.constants, self.curvature = kernel(scheme.constants), kernel(curvature)
+        compiled = _EXECUTABLES.get((program.structure, scheme, evaluate, natively), build)
+        return Bound(compiled, point, program.constants, data, self._arrays, kept)
 
 
-def _values(parts: Parts, arrays: Arrays, x: Array) -> tuple[Scalar, Array]:
+def _keeps(scheme: Scheme) -> bool:
+    return bool(scheme.linear.pieces) or scheme.keeps_hessian
+
+
+def _constants(scheme: Scheme, parts: Parts, arrays: Arrays, _: Kept, x: Array) -> Any:
+    return scheme.constants(parts, arrays, x)
+
+
+def _values(scheme: Scheme, parts: Parts, arrays: Arrays, _: Kept, x: Array) -> Any:
     return parts.values(x)
 
 
-def _functions(xp: Any, kernels: Kernels, anatomy: Anatomy, scheme: Scheme, x: Array) -> Functions:
-    """Join what is kept to what varies."""
-    kept_jacobian = kept_hessian = None
-    if scheme.linear.pieces or scheme.keeps_hessian:
-        kept_jacobian, kept_hessian = kernels.constants(x)
+def _gradients(scheme: Scheme, parts: Parts, arrays: Arrays, kept: Kept, x: Array) -> Any:
+    gradient, varying = scheme.gradients(parts, arrays, x)
+    return gradient, scheme.merge(jnp, varying, kept.jacobian)
 
-    def gradients(x: Array) -> tuple[Array, Array]:
-        gradient, varying = kernels.gradients(x)
-        return gradient, scheme.merge(xp, varying, kept_jacobian)
 
-    def hessian(x: Array, weight: Scalar, y: Array) -> Array:
-        if not scheme.keeps_hessian:
-            return kernels.curvature(x, weight, y)
-        if not anatomy.curved:
-            return weight * kept_hessian
-        return weight * kept_hessian + kernels.curvature(x, weight, y)
-
-    return Functions(kernels.values, gradients, None if scheme.hessian is None else hessian)
+def _hessian(
+    scheme: Scheme, parts: Parts, arrays: Arrays, kept: Kept, x: Array, weight: Scalar, y: Array
+) -> Array:
+    if not scheme.keeps_hessian:
+        return scheme.curvature(parts, arrays, x, weight, y)
+    if not parts.anatomy.curved:
+        return weight * kept.hessian
+    return weight * kept.hessian + scheme.curvature(parts, arrays, x, weight, y)

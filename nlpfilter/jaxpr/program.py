@@ -4,11 +4,12 @@ JAX keys its caches on a function's identity, so it misses an edit to a variable
 closes over. A program is traced afresh, and executables are shared by structure instead.
 """
 
+import hashlib
 import itertools
 import os
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -55,7 +56,7 @@ class Program:
         """The program as its own template, which it shares with no other."""
         plain = object.__new__(Program)
         plain.jaxpr, plain.arrays = self.jaxpr, self.arrays
-        vars(plain).update(_lifted=(self.jaxpr, np.zeros(0)), structure=object())
+        vars(plain).update(_lifted=(self.jaxpr, np.zeros(0)), structure=object(), _fingerprint=None)
         return plain
 
     @cached_property
@@ -71,10 +72,10 @@ class Program:
     def numbers(self) -> np.ndarray:
         return self._lifted[1]
 
-    @cached_property
-    def constants(self) -> tuple[Array, ...]:
-        """What the template needs, on the device."""
-        return tuple(jax.device_put([self.numbers, *self.arrays]))
+    @property
+    def constants(self) -> tuple[np.ndarray, ...]:
+        """What the template needs."""
+        return self.numbers, *self.arrays
 
     @cached_property
     def structure(self) -> Hashable:
@@ -82,9 +83,21 @@ class Program:
         return _Key(_describe(self.template))
 
     @cached_property
-    def identity(self) -> Hashable:
+    def identity(self) -> tuple[Hashable, bytes]:
         """Equal for programs that share their constants too."""
         return self.structure, digest([self.numbers, *self.arrays])
+
+    def key_by_structure(self, *more: Any) -> Any:
+        """For the cache on disk. None if the program holds a function, which no key can name."""
+        return self._fingerprint and (self._fingerprint, jax.__version__, *more)
+
+    def key_by_identity(self, *more: Any) -> Any:
+        return self.key_by_structure(self.identity[1], *more)
+
+    @cached_property
+    def _fingerprint(self) -> str | None:
+        content = cast(_Key, self.structure).content
+        return hashlib.sha256(repr(content).encode()).hexdigest() if _is_lasting(content) else None
 
 
 def is_key(value: Any) -> bool:
@@ -173,6 +186,17 @@ def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
         for eqn in jaxpr.eqns
     ]
     return with_constants(jaxpr, [*jaxpr.constvars, *inputs], equations), np.array(numbers)
+
+
+def _is_lasting(described: Any) -> bool:
+    """Whether its `repr` says all there is to say, in the same words in every process."""
+    if type(described) is tuple:
+        return all(map(_is_lasting, described))
+    if isinstance(described, int | str | bytes | float | np.dtype | None):
+        return True
+    library = type(described).__module__.partition(".")[0]
+    text = repr(described)
+    return library in ("jax", "jaxlib", "numpy") and "0x" not in text and "function" not in text
 
 
 def _describe(value: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nlpfilter.caching.shelf import Shelf
+from nlpfilter.caching.shelf import Shelf, digest
 from nlpfilter.derivatives.checks import Sample, native_flaw, rewriting_flaw
 from nlpfilter.derivatives.evaluation import EagerEvaluator, traced_functions
 from nlpfilter.derivatives.faults import FaultFinder
@@ -109,6 +109,15 @@ class TracedSource:
             parts = self._parts(self.data)
             return self._flaw or native_flaw(parts, self._sample)
 
+    def key(self, *more: Any) -> Any:
+        """Names the model and its limits in the cache on disk, or is None if nothing can."""
+        limits = self._limits
+        known = limits.key_by_identity() if isinstance(limits, Program) else digest(limits)
+        given = [pattern and digest(pattern[:2]) for pattern in self._given]
+        return known and self._program.key_by_identity(
+            known, given, digest([self.x0]), self.traits, *more
+        )
+
     def patterns(self, options: Options) -> tuple[Pattern, Pattern]:
         return self._storage(Request.of(options, traced=False)).patterns()
 
@@ -166,7 +175,6 @@ class TracedSource:
         return self._evaluators[request]
 
     def _find_patterns(self, exact: bool, limit_bytes: int) -> tuple[Pattern, Pattern]:
-        from nlpfilter.derivatives.sparsity import detection
         from nlpfilter.model import given_patterns as given
 
         parts, (first, second) = self._parts(self.data), self._given
@@ -176,15 +184,20 @@ class TracedSource:
         if second is not None and exact:
             given.check_hessian(second, parts, self._modes, point, self.variables)
 
-        def detected(detect: Any) -> Pattern:
-            key = self._program.identity, detect
-            pattern = _PATTERNS.get(key, lambda: detect(parts, limit_bytes))
+        def detected(name: str) -> Pattern:
+            def detect() -> Pattern:
+                from nlpfilter.derivatives.sparsity import detection
+
+                return getattr(detection, name)(parts, limit_bytes)
+
+            program = self._program
+            pattern = _PATTERNS.get((program.identity, name), detect, program.key_by_identity(name))
             require_room(len(pattern.rows), limit_bytes)
             return pattern
 
         if not exact:
             second = Pattern(np.zeros(0, np.int32), np.zeros(0, np.int32), (self.x0.size,) * 2)
         return (
-            detected(detection.jacobian_pattern) if first is None else first,
-            detected(detection.hessian_pattern) if second is None else second,
+            detected("jacobian_pattern") if first is None else first,
+            detected("hessian_pattern") if second is None else second,
         )

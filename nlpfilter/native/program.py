@@ -26,7 +26,7 @@ class Program:
         self.notes = image.notes
         self._engine = engine = machine.link(image.code)
         self._run = _RUN(engine.get_function_address("run"))
-        self._host = host_entry(callbacks)
+        self._callbacks, self._host = callbacks, host_entry(callbacks)
         self._tables = [as_constant(table) for table in image.tables]
         _set_global(engine, "tables", [*map(address, self._tables)])
         _set_global(engine, "host", [ctypes.cast(self._host, ADDRESS).value])
@@ -84,6 +84,7 @@ class Program:
     def _in_xla(self) -> Any:
         from nlpfilter.jaxpr import foreign
 
+        self._callbacks()  # Finding them may run XLA, which must not wait for itself.
         needs = self._engine, self._tables, self._host
         return foreign.register(self._engine.get_function_address("handler"), needs)
 

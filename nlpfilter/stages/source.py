@@ -102,6 +102,9 @@ class StageSource(TracedSource):
         entries = Entries(self.layout)
         return entries.jacobian[0], entries.hessian[0]
 
+    def key(self, *more: Any) -> Any:
+        return super().key(self._rule, self._convexify, self.layout.jacobian_shapes, *more)
+
     def for_sensitivity(self) -> "StageSource":
         """A copy with exact Hessians, whose solver shifts nothing and can fix any variable."""
         exact = copy.copy(self)

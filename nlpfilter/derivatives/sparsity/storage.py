@@ -27,11 +27,12 @@ def sparse_storage(
 
     def plan_rows(pieces: tuple[Piece, ...]) -> Any:
         build = lambda: plan_jacobian(_rows_of(first, pieces, ends), modes)
-        return _PLANS.get((keys[0], modes, pieces), build)
+        return _PLANS.get(key := ("rows", keys[0], modes, pieces), build, key)
 
     hessian: Any = None, None
     if exact:
-        hessian = _PLANS.get((keys[1], modes), lambda: plan_hessian(second, modes))
+        key = "hessian", keys[1], modes
+        hessian = _PLANS.get(key, lambda: plan_hessian(second, modes), key)
     counts = np.diff(ends).tolist()
     scheme, arrays = make_scheme(anatomy, modes, counts, counts, plan_rows, hessian)
     analysis = _ANALYSES.get(tuple(keys), lambda: Analysis(first, second))
