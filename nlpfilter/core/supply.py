@@ -6,12 +6,12 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nlpfilter.caching import store
-from nlpfilter.core.variants import Variant
+from nlpfilter.core.variants import Variant, usual_variants
 from nlpfilter.native import AVAILABLE, Unsupported
 
 if TYPE_CHECKING:
@@ -48,6 +48,20 @@ def awaited(variant: Variant) -> "Program":
             with _turn_to_build(variant, wait=True):
                 _load(variant, _stored(variant) or _build(variant))
     return _loaded[variant]
+
+
+def fill(announce: Callable[[Variant], None] = lambda variant: None) -> None:
+    """Build and store the usual variants. An `OSError` says why that cannot be done."""
+    folder = store.writable_folder()
+    for variant in usual_variants():
+        with _turn_to_build(variant, wait=True):
+            if not is_stored(variant):
+                announce(variant)
+                _build(variant)
+        if not is_stored(variant):
+            raise OSError(
+                f"the core could not be stored in {folder}; is the disk or the cache full?"
+            )
 
 
 def is_stored(variant: Variant) -> bool:

@@ -1,0 +1,21 @@
+"""The tests have a cache of their own, with the core in it, and start no build behind their back."""
+
+import os
+
+import pytest
+
+from nlpfilter.core import supply
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Set NLPFILTER_CACHE to keep the core between runs, or to `off` to test the eager engine."""
+    with pytest.MonkeyPatch.context() as patch:
+        if "NLPFILTER_CACHE" not in os.environ:
+            folder = tmp_path_factory.getbasetemp()
+            shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+            patch.setenv("NLPFILTER_CACHE", str(shared / "cache"))
+        if os.environ["NLPFILTER_CACHE"] != "off":
+            supply.fill()
+        patch.setattr(supply, "build_in_background", lambda variant: None)
+        yield
