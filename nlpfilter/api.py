@@ -67,11 +67,11 @@ def _solve(
     with Desk(journalist, settings, origin.header(model.limits)) as desk:
         watch = lambda record: desk(origin.shown(record))
         ending = run_method(model, settings, guess, start, watch, desk.on_evaluation)
-        status, best, *counts, origin.engine = ending
+        status, best, nit, nfev, origin.engine = ending
         if best is None:
             x = guess.x if guess.warm else start
             best = no_answer(EAGER, model, np.clip(x, model.limits.lower, model.limits.upper))
-        result = make_result(origin, best, (status, *counts), data, history=desk.history)
+        result = make_result(origin, best, (status, nit, nfev), data, history=desk.history)
         desk.finish(result)
     return result
 

@@ -127,7 +127,7 @@ class Result:
 
     @property
     def engine(self) -> str | None:
-        """What ran: "core" or "eager" in `solve`, or "compiled". None in a pickle of version 0.1."""
+        """What ran: "core" or "eager" in `solve`, or "compiled". None in an old pickle."""
         return self._origin.engine
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The tests have a cache of their own, with the core in it, and start no build behind their back."""
+"""The tests have a cache of their own, with the core in it. They start no build unasked."""
 
 import os
 

@@ -152,7 +152,7 @@ class _OpenAssembly(Assembly):
         self.n, self.m, self.size = _N, _M, _N + _M
         self.zero = len(given["hessian_rows"]) + len(given["jacobian_rows"]) + self.size
         self.own_curvature, self.places = given["own_curvature"], given["whole_places"]
-        self.is_row = jnp.concatenate([jnp.zeros(_N, bool), jnp.ones(_M, bool)])
+        self.is_row: Array = jnp.concatenate([jnp.zeros(_N, bool), jnp.ones(_M, bool)])
         self._by_rows = _RowProducts(engine, given)
 
     def _products(self, engine: Engine) -> Any:

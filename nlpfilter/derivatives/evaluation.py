@@ -47,7 +47,8 @@ def traced_functions(
 
         return partial(run, program.arrays, data, arrays, kept)
 
-    return Functions(bound(_values), bound(_gradients), scheme.hessian and bound(_hessian))
+    hessian = None if scheme.hessian is None else bound(_hessian)
+    return Functions(bound(_values), bound(_gradients), hessian)
 
 
 class EagerEvaluator:
@@ -58,7 +59,8 @@ class EagerEvaluator:
     ) -> None:
         self._program, self._anatomy, self._scheme, self._arrays = program, anatomy, scheme, arrays
         self._natively = not anatomy.plain
-        self._own_data, self._own = sample.data, None
+        self._own_data = sample.data
+        self._own: Functions | None = None
         self.flaw = None
         if self._natively:
             check = lambda: self._bound(_values, sample.data, Kept(), sample.x)(sample.x)
@@ -73,10 +75,11 @@ class EagerEvaluator:
         if _keeps(scheme):
             kept = Kept(*self._bound(_constants, data, kept, x)(x))
         point = x, np.float64(1.0), np.empty(self._anatomy.m)
+        hessian = self._bound(_hessian, data, kept._replace(jacobian=None), *point)
         functions = Functions(
             self._bound(_values, data, Kept(), x),
             self._bound(_gradients, data, kept._replace(hessian=None), x),
-            scheme.hessian and self._bound(_hessian, data, kept._replace(jacobian=None), *point),
+            None if scheme.hessian is None else hessian,
         )
         if data is self._own_data:
             self._own = functions

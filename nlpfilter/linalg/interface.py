@@ -39,7 +39,9 @@ class Layout(Protocol):
 
     n: int
     m: int
-    jacobian_shape: tuple[int, ...]
+
+    @property
+    def jacobian_shape(self) -> tuple[int, ...]: ...
 
     def jacobian_times(self, jacobian: Array, vector: Array) -> Array: ...
 

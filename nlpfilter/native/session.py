@@ -25,7 +25,7 @@ class Interface(NamedTuple):
 
 
 class Link:
-    """The program copies to `arguments`, calls what the link leads to, and copies from `results`."""
+    """The program fills `arguments`, calls what the link leads to, and reads `results`."""
 
     def __init__(self, arguments: list[np.ndarray], results: list[np.ndarray]) -> None:
         self.arguments, self.results = arguments, results

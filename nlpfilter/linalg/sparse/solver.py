@@ -24,7 +24,9 @@ def sparse_solver(engine: Engine, analysis: Analysis, choice: str) -> tuple[Layo
     if choice not in _CHOICES:
         raise ValueError(f"the sparse solver must be one of {_CHOICES}, but is {choice!r}")
     may_pivot = choice != "fixed-order"
-    tries_fixed = not may_pivot or (choice != "pivoting" and analysis.tries_fixed_order(engine.traced))
+    tries_fixed = not may_pivot or (
+        choice != "pivoting" and analysis.tries_fixed_order(engine.traced)
+    )
     if not engine.traced:
         return analysis.eager_layout, EagerSolver(analysis, tries_fixed, may_pivot)
     assembly, fixed = analysis.assembly, None

@@ -11,8 +11,14 @@ from math import prod
 from nlpfilter.native import Unsupported
 
 _LEAST_OPEN = 2**32
-_STAND_INS = 4_611_686_027, 601_295_421_499, 78_168_404_793_361, 10_161_892_623_136_691
-_STAND_INS += (1_321_046_041_007_769_613,)
+_STAND_INS = (
+    4_611_686_027,
+    601_295_421_499,
+    78_168_404_793_361,
+    10_161_892_623_136_691,
+    1_321_046_041_007_769_613,
+)
+"""Each is about 130 times the one before, and their digits have no pattern."""
 _MOST_TIMES, _LARGEST_CONSTANT = 60, 2**16
 
 Polynomial = tuple[tuple[int, tuple[int, ...]], ...]

@@ -6,11 +6,9 @@ it checks no index. docs/native.md lists what a procedure may contain.
 """
 
 import ctypes
-import os
 import struct
 import threading
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
