@@ -184,6 +184,9 @@ class Options:
     tiny_step_tol: float = _option(
         10 * 2.0**-52, _NONNEGATIVE, "A relative step below this is taken untested."
     )
+    max_futile_trials: int = _option(
+        0, _NONNEGATIVE, "Refused trial points without progress that end an attempt; 0 for never."
+    )
     filter_reset_trigger: int = _option(
         5, "[1, inf)", "Searches in a row that only the filter cut short before it is cleared."
     )

@@ -104,6 +104,15 @@ class Watchdog(NamedTuple):
     slope: Scalar
 
 
+class Futility(NamedTuple):
+    """The trial points that were refused since the latest of these lows was reached."""
+
+    refused: Scalar = 0
+    objective: Scalar = float("inf")
+    theta: Scalar = float("inf")
+    error: Scalar = float("inf")
+
+
 class Streaks(NamedTuple):
     """How many iterations in a row were of each kind."""
 
@@ -111,6 +120,7 @@ class Streaks(NamedTuple):
     soft: Scalar = 0
     tiny: Scalar = 0
     crawling: Scalar = 0
+    futility: Futility = Futility()
 
 
 class Stride(NamedTuple):

@@ -16,6 +16,7 @@ from nlpfilter.method.optimality import iterate_at
 from nlpfilter.method.safeguards import (
     crawling,
     filter_reset,
+    futility,
     soft_restoration,
     tiny_steps,
     watchdog,
@@ -123,6 +124,7 @@ def _advance(
             soft=engine.choose(move == Move.SOFT, streaks.soft + 1, 0),
             tiny=engine.choose(move == Move.TINY, streaks.tiny + 1, 0),
             crawling=crawling.counted(method, streaks.crawling, reached.point, stride),
+            futility=futility.counted(method, streaks.futility, reached, stride),
         ),
         longest_step=1.0,
         last_error=state.iterate.errors.total,

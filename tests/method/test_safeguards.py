@@ -156,3 +156,14 @@ def test_a_limit_on_the_rise_may_be_beyond_the_range_of_floats():
     result = nf.solve(lambda x: (x - 1) ** 2, 0.0, obj_max_inc=400)
     assert result.success
     assert result.x == pytest.approx(1.0)
+
+
+def test_futility_ends_a_solve_that_circles_a_kink():
+    def largest_eigenvalue(x):
+        return jax.numpy.linalg.eigvalsh(jax.numpy.array([[1 + x[0], x[1]], [x[1], 1 - x[0]]]))[-1]
+
+    problem = nf.Problem(largest_eigenvalue, [0.5, 0.3])
+    settings = {"watchdog_shortened_iter_trigger": 0, "max_iter": 150}
+    early, late = (nf.solve(problem, max_futile_trials=most, **settings) for most in (150, 0))
+    assert early.status == Status.STALLED and abs(early.x).max() < 1e-6
+    assert early.nfev < late.nfev / 2

@@ -9,7 +9,7 @@ from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.method.answer import promised_error
 from nlpfilter.method.driver import drive
 from nlpfilter.method.restoration.phases import is_overdetermined, restore
-from nlpfilter.method.safeguards import multiplier_reset
+from nlpfilter.method.safeguards import futility, multiplier_reset
 from nlpfilter.method.state import BLOCKED, INFLATED, RUNNING, Answer, Method, State
 from nlpfilter.method.step import Follow
 from nlpfilter.method.termination import main_verdict
@@ -62,6 +62,7 @@ def _round(
             (outcome != RUNNING, outcome),
             (fit_first, BLOCKED),
             (conduct.gives_way(state, acceptable), Status.STALLED),
+            (futility.is_reached(method, state), Status.STALLED),
             (inflated, INFLATED),
             otherwise=RUNNING,
         )
