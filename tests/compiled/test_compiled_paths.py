@@ -36,10 +36,10 @@ def test_a_batch_keeps_its_members_in_order(wrap, by_xla):
 @pytest.mark.slow
 @pytest.mark.parametrize("linear_solver", ["dense", "sparse"])
 def test_xla_compiles_a_model_that_native_code_cannot_hold(linear_solver):
-    cost = lambda x, p: special.gammaln(x).sum() + (x[0] - p) ** 2
+    cost = lambda x, p: (special.gammaln(x) + special.i0(x - 1.461632145)).sum() + (x[0] - p) ** 2
     problem = nf.Problem(cost, [1.0, 3.0], lower=0.1, params=2.0)
     solver = nf.compile(problem, linear_solver=linear_solver)
-    assert "gamma" in solver.obstacle
+    assert "bessel" in solver.obstacle
     assert solver.obstacle in repr(solver)
     # The gamma function is least at 1.4616...
     assert solver().x[1] == pytest.approx(1.461632145, abs=1e-6)

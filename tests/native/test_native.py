@@ -238,7 +238,7 @@ def test_an_argument_of_another_shape_is_refused():
         ),
         (lambda x: jax.debug.print("{}", x) or x, "effects"),
         (lambda x: x.at[1].apply(jnp.sin), "scatter"),
-        (lambda x: jnp.linalg.inv(jnp.eye(200) * x[0]), "large matrix"),
+        (lambda x: jnp.linalg.eigvalsh(jnp.diag(x).astype(np.float32)), "single precision"),
     ],
 )
 def test_what_it_cannot_compile_is_named(function, cause):

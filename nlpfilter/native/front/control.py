@@ -8,8 +8,8 @@ import numpy as np
 
 from nlpfilter.native.front.arrays import Array, Stored, cells, filled, from_cells
 from nlpfilter.native.front.movement import empty
-from nlpfilter.native.front.shapes import is_small
-from nlpfilter.native.ir.graph import FLAG, Block, Kind, Node
+from nlpfilter.native.front.shapes import is_small, row_major
+from nlpfilter.native.ir.graph import FLAG, ORIGIN, Block, Kind, Node
 
 Body = Callable[[Block, list[Array]], list[Array]]
 
@@ -97,6 +97,20 @@ class Function(NamedTuple):
 def call(block: Block, function: Function, arguments: Sequence[Array]) -> list[Array]:
     node = block.node("call", FLAG, packed(arguments), function.body)
     return unpacked(block, function.results, _ends(block, "result", function.results, node))
+
+
+def call_library(
+    block: Block, name: str, given: list[Array], written: Sequence[int]
+) -> list[Array]:
+    """The routine gets each argument's address. Those that it overwrites are copies."""
+
+    def copy(array: Array) -> Node:
+        blank = block.node("alloc", array.dtype, size=array.size)
+        return filled(blank, array.write(blank, ORIGIN, row_major(array.shape)), array.shape).memory
+
+    buffers = [copy(array) if at in written else array.buffer() for at, array in enumerate(given)]
+    node = block.node("library", FLAG, buffers, name)
+    return [filled(buffers[at].root, [node], given[at].shape) for at in written]
 
 
 def call_host(block: Block, number: int, given: Sequence[Array], kinds: list[Kind]) -> list[Array]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, wraps
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpfilter.native import Unsupported
+from nlpfilter.native.front import gamma, lapack
 from nlpfilter.native.front.shapes import LONGEST_UNROLLED
 
 _LARGEST_MATRIX = 100
@@ -52,17 +53,17 @@ def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Arr
     return [jnp.moveaxis(jnp.take_along_axis(row, order, -1), -1, dimension) for row in rows]
 
 
-def _on_matrices(function: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(function)
-    def on_stacks(*stacks: Array, **params: Any) -> Any:
-        if max(stacks[0].shape[-2:]) > _LARGEST_MATRIX:
-            raise Unsupported("the factors of a large matrix")
-        mapped = partial(function, **params)
-        for _ in stacks[0].shape[:-2]:
-            mapped = jax.vmap(mapped)
-        return mapped(*stacks)
+def _on_matrices(small: Any, large: Callable[..., Any], *stacks: Array, **params: Any) -> Any:
+    """`large` calls LAPACK, for one matrix after another."""
+    is_large = not small or max(stacks[0].shape[-2:]) > _LARGEST_MATRIX
+    mapped: Any = partial(large if is_large else small, **params)
+    for _ in stacks[0].shape[:-2]:
+        mapped = partial(_in_turn, mapped) if is_large else jax.vmap(mapped)
+    return mapped(*stacks)
 
-    return on_stacks
+
+def _in_turn(function: Callable[..., Any], *stacks: Array) -> Any:
+    return lax.map(lambda rows: function(*rows), stacks)
 
 
 def _steps(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
@@ -73,7 +74,6 @@ def _steps(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
     return state
 
 
-@_on_matrices
 def _lu(matrix: Array) -> tuple[Array, Array, Array]:
     rows, columns = (jnp.arange(extent, dtype=np.int32) for extent in matrix.shape)
     turns = rows[: min(matrix.shape)]
@@ -92,7 +92,6 @@ def _lu(matrix: Array) -> tuple[Array, Array, Array]:
     return _steps(len(turns), step, (matrix, turns, rows))
 
 
-@_on_matrices
 def _cholesky(matrix: Array) -> Array:
     index = jnp.arange(len(matrix))
 
@@ -105,7 +104,6 @@ def _cholesky(matrix: Array) -> Array:
     return jnp.where(jnp.isnan(lower[-1, -1]), np.nan, lower)
 
 
-@_on_matrices
 def _triangular_solve(
     a: Array,
     b: Array,
@@ -168,19 +166,22 @@ def _platform_index(platforms: Sequence[Any]) -> Array:
 
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {
-    "cholesky": _cholesky,
+    "cholesky": partial(_on_matrices, _cholesky, lapack.cholesky),
     "conv_general_dilated": _convolve,
     "cumlogsumexp": partial(_accumulate, jnp.logaddexp),
     "cummax": partial(_accumulate, lax.max),
     "cummin": partial(_accumulate, lax.min),
     "cumprod": partial(_accumulate, lax.mul),
     "cumsum": partial(_accumulate, lax.add),
+    "digamma": gamma.digamma,
+    "eigh": partial(_on_matrices, None, lapack.eigh),
     "eq_to": partial(_in_total_order, lax.eq),
     "le_to": partial(_in_total_order, lax.le),
     "lt_to": partial(_in_total_order, lax.lt),
-    "lu": _lu,
+    "lu": partial(_on_matrices, _lu, lapack.lu),
     "platform_index": _platform_index,
+    "polygamma": gamma.polygamma,
     "sort": _sort,
-    "triangular_solve": _triangular_solve,
+    "triangular_solve": partial(_on_matrices, _triangular_solve, lapack.triangular_solve),
 }
 """Each takes the operands and JAX's parameters."""

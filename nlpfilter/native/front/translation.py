@@ -25,6 +25,7 @@ from nlpfilter.native.front.control import Function, Kind, kinds_of
 from nlpfilter.native.front.elementwise import FORMULAS, Choice, each
 from nlpfilter.native.front.expansions import EXPANSIONS
 from nlpfilter.native.front.indexing import ACCESSES
+from nlpfilter.native.front.lapack import InLibrary
 from nlpfilter.native.front.movement import CUTS, MOVES, empty
 from nlpfilter.native.front.reductions import REDUCTIONS, iota
 from nlpfilter.native.front.scans import Scan
@@ -152,6 +153,8 @@ class Translation:
                 return self._while(block, given, **params)
             case "scan":
                 return self._scan(block, given, kinds, eqn)
+            case "pure_callback" if isinstance(call := params["callback"].callback_func, InLibrary):
+                return control.call_library(block, call.name, given, call.written)
             case "custom_linear_solve":
                 lengths = params["const_lengths"]
                 own = given[lengths.matvec + lengths.vecmat :][: lengths.solve]

@@ -11,8 +11,8 @@ ARITHMETIC = (
 )  # fmt: skip
 FROM_LIBRARY = frozenset(
     """
-    acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p pow
-    sin sinh tan tanh
+    acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma log log1p
+    pow sin sinh tan tanh
     """.split()  # noqa: SIM905
 )
 """The functions of C's library."""

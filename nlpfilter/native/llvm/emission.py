@@ -15,6 +15,7 @@ from nlpfilter.native.ir.nests import Nest
 from nlpfilter.native.ir.schedule import Planner
 from nlpfilter.native.ir.sizes import Lengths, is_open
 from nlpfilter.native.llvm.instructions import TYPES, Code, literal
+from nlpfilter.native.llvm.libraries import symbol
 from nlpfilter.native.llvm.loops import Writer
 from nlpfilter.native.llvm.runtime import runtime
 from nlpfilter.native.memory import SLACK_BYTES
@@ -240,6 +241,12 @@ class _Function:
         values = {at: code.value(f"extractvalue {kind} {struct}, {place}") for place, at in wanted}
         return self._ends(node, body, values)
 
+    def _library(self, node: Node, spare: set[Node]) -> list[Node]:
+        name, addresses = symbol(node.data), [f"ptr {self._name(arg)}" for arg in node.args]
+        self._code.declare(f"declare void @{name}({', '.join(['ptr'] * len(addresses))})")
+        self._code.lines.append(f"call void @{name}({', '.join(addresses)})")
+        return []
+
     def _host(self, node: Node, spare: set[Node]) -> list[Node]:
         code, addresses = self._code, self._code.fresh()
         self._entry.append(f"{addresses} = alloca [{len(node.args)} x ptr]")
@@ -325,6 +332,7 @@ _CONTROL = {
     "claim": _Function._claim,
     "pick": _Function._pick,
     "call": _Function._call,
+    "library": _Function._library,
     "host": _Function._host,
     "link": _Function._link,
     "cond": _Function._cond,

@@ -61,6 +61,9 @@ class Code:
         self.lines += [""] * count
         return len(self.lines) - count
 
+    def declare(self, text: str) -> None:
+        self._declarations[text] = None
+
     def call(self, name: str, result: str, *arguments: tuple[str, str]) -> str:
         kinds = ", ".join(kind for kind, _ in arguments)
         self._declarations[f"declare {result} @{name}({kinds}) memory(none) nounwind"] = None

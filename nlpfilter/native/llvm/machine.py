@@ -5,6 +5,7 @@ from functools import cache
 import llvmlite.binding as llvm
 
 from nlpfilter.caching import store
+from nlpfilter.native.llvm.libraries import provide_for
 
 
 @cache
@@ -27,6 +28,7 @@ def assemble(text: str, optimize: bool = False) -> bytes:
 def link(code: bytes) -> llvm.ExecutionEngine:
     """The code lives as long as the engine."""
     machine = _machine()
+    provide_for(code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

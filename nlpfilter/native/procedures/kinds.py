@@ -7,6 +7,8 @@ from typing import Any, TypeAlias, get_type_hints
 import numpy as np
 from numpy.typing import NDArray
 
+from nlpfilter.native.capsules import locate
+
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 
@@ -30,13 +32,7 @@ class Blas:
 
     @cached_property
     def address(self) -> int:
-        from scipy.linalg import cython_blas
-
-        capsule, python = cython_blas.__pyx_capi__[self.name], ctypes.pythonapi
-        name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-        pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-        signature = name_of(("PyCapsule_GetName", python))(capsule)
-        return pointer_of(("PyCapsule_GetPointer", python))(capsule, signature)
+        return locate("blas", self.name)[0]
 
     def __call__(self, *arguments: Any) -> None:
         # With its low bytes first, an int64 serves a BLAS of either width.
