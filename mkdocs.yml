@@ -42,6 +42,7 @@ nav:
       - statuses.md
       - options.md
       - compiled.md
+      - cache.md
       - stages.md
       - notebooks/README.md
   - Other ways in:

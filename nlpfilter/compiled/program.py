@@ -1,19 +1,17 @@
 """The method on the traced engine, as a function from arrays to arrays."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nlpfilter.compiled.clock import clock
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.engine.traced import TRACED
 from nlpfilter.journal import tape
 from nlpfilter.journal.record import Record
-from nlpfilter.linalg.kernel import call_host
 from nlpfilter.method.attempts.order import minimize
 from nlpfilter.method.attempts.start import Setting
 from nlpfilter.method.state import RUNNING, Answer
@@ -45,18 +43,18 @@ def run(origin: Origin, task: Task) -> Outcome:
     empty |= is_empty_range(limits.row_lower, limits.row_upper).any()
     x0, guess = TRACED.choose(empty, (x0 * np.nan, guess._replace(x=x0 * np.nan)), (x0, guess))
 
-    timed = math.isfinite(options.max_wall_time)
+    now = clock(math.isfinite(options.max_wall_time))
 
     def observe(log: _Log, best: Answer, is_new: Flag, record: Callable[[], Record]) -> Any:
         if options.history:
             write = lambda: tape.write(log.tape, origin.shown(record()))
             log = log._replace(tape=TRACED.cond(is_new, write, lambda: log.tape))
-        late = timed and _now(best.merit) > log.deadline
+        late = now(best.merit) > log.deadline
         return log, TRACED.choose(late, Status.MAX_TIME, RUNNING)
 
     log = _Log(
         tape.blank(options, model.layout.n, model.layout.m) if options.history else None,
-        _now(guess.x[0]) + options.max_wall_time if timed else None,
+        now(guess.x[0]) + options.max_wall_time,
     )
     status, ledger = minimize(Setting(TRACED, options, model, observe), guess, x0, log)
     status = TRACED.choose(empty, Status.INFEASIBLE, status)
@@ -76,9 +74,3 @@ def unpack(source: Source, packed: Array) -> tuple[Answer, Array]:
     f, mu, weight, violation = rest[-7:-3]
     answer = Answer(x, f, rest[:m], rest[m : 2 * m], z, mu, weight, violation, None, None)
     return answer, rest[-3:].astype(np.int64)
-
-
-def _now(after: Scalar) -> Scalar:
-    """The clock. Its argument keeps XLA from reading it once for all iterations."""
-    clock = lambda _: np.float64(time.monotonic())
-    return call_host(clock, jax.ShapeDtypeStruct((), np.float64), after)

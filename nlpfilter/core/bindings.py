@@ -10,6 +10,8 @@ from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.dense import lapack
 from nlpfilter.linalg.interface import Kkt
 from nlpfilter.model.standard import Model
+from nlpfilter.native.memory import with_slack
+from nlpfilter.native.program import Program
 from nlpfilter.native.session import Link, Session
 
 
@@ -31,19 +33,21 @@ class Binding:
         self.model = model
         for name, function in model.functions._asdict().items():
             if link := self.session.links.get(name):
-                self._lead(link, function, name)
+                self._lead(link, function, name, self._evaluation)
 
     def end(self) -> None:
         del self.model
 
-    def _lead(self, link: Link, function: Any, name: str) -> None:
+    def _lead(
+        self, link: Link, function: Any, name: str, work: Callable[[Link, str], Callable[[], None]]
+    ) -> None:
         """Straight to native code, if the function is that."""
         if native := getattr(function, "native", None):
             if link.target is not native:
                 link.to_program(*native)
             link.target = native
         elif link.target != name:
-            link.to_python(self._evaluation(link, name))
+            link.to_python(work(link, name))
             link.target = name
 
     def _evaluation(self, link: Link, name: str) -> Callable[[], None]:
@@ -132,11 +136,6 @@ class LinkedBinding(Binding):
     def __init__(self, session: Session, model: Model) -> None:
         super().__init__(session, model)
         self._factor: Any = None
-        for name, link in session.links.items():
-            if hasattr(model.layout, name):
-                _serve(link, self._layout_operation(name))
-        for name in {"factor", "solve", "start_estimate", "estimate"} & session.links.keys():
-            _serve(session.links[name], getattr(self, f"_{name}_for_core"))
 
     @staticmethod
     def identity(model: Model) -> tuple[tuple[int, ...], Any]:
@@ -148,6 +147,16 @@ class LinkedBinding(Binding):
         self._jacobian, self._hessian, self._memory = (
             _Unflattener(example) for example in _examples(model)
         )
+        links = self.session.links
+        for name, link in links.items():
+            if operation := getattr(model.layout, name, None):
+                self._lead(link, operation, name, self._layout_operation)
+        in_python = {"factor", "solve", "start_estimate", "estimate"} & links.keys()
+        if native := getattr(model.solver, "native", None):
+            _lead_solver(links["factor"], links["solve"], native)
+            in_python -= {"factor", "solve"}
+        for name in in_python:
+            self._lead(links[name], None, name, self._for_core)
 
     def end(self) -> None:
         super().end()
@@ -160,14 +169,17 @@ class LinkedBinding(Binding):
 
         return _served(link, evaluate)
 
-    def _layout_operation(self, name: str) -> Callable[..., Any]:
+    def _for_core(self, link: Link, name: str) -> Callable[[], None]:
+        return _served(link, getattr(self, f"_{name}_for_core"))
+
+    def _layout_operation(self, link: Link, name: str) -> Callable[[], None]:
         def operate(matrix: np.ndarray, *vectors: np.ndarray) -> list[Any]:
             shaped = (
                 self._hessian if name in ("hessian_times", "keep_variables") else self._jacobian
             )
             return [getattr(self.model.layout, name)(shaped(matrix), *vectors)]
 
-        return operate
+        return _served(link, operate)
 
     def _factor_for_core(self, *arguments: np.ndarray) -> tuple[Any, ...]:
         # The factor may keep the matrix, and the next is written over this one.
@@ -186,6 +198,15 @@ class LinkedBinding(Binding):
         memory, x, gradient, jacobian, weight, y = arguments
         gradients = gradient, self._jacobian(jacobian)
         return self.model.curvature.hessian(self._memory(memory), x, gradients, weight[()], y)
+
+
+def _lead_solver(factoring: Link, solving: Link, programs: tuple[Program, Program]) -> None:
+    """The factor passes from one program to the other in arrays that the core never sees."""
+    if factoring.target is not programs:
+        held = [*map(with_slack, programs[0].results[len(factoring.results) :])]
+        factoring.to_program(programs[0], held=held)
+        solving.to_program(programs[1], given=held)
+        factoring.target = solving.target = programs
 
 
 def _serve(link: Link, function: Callable[..., Any]) -> None:

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from typing import Any
 
 AVAILABLE = os.name == "posix" and sys.maxsize > 2**32
+CHECKPOINT = "nlpfilter_checkpoint"
+"""In place of a jitted function of this name, native code reads the clock and heeds Ctrl-C."""
 
 
 class Unsupported(Exception):

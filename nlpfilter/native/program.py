@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nlpfilter.native import interrupts
 from nlpfilter.native.host import Callback, failure, host_entry
 from nlpfilter.native.image import Image
 from nlpfilter.native.llvm import machine
@@ -30,6 +31,7 @@ class Program:
         self._tables = [as_constant(table) for table in image.tables]
         _set_global(engine, "tables", [*map(address, self._tables)])
         _set_global(engine, "host", [ctypes.cast(self._host, ADDRESS).value])
+        self._interrupted = engine.get_global_value_address("interrupted")
         self.alone = self.layout()
         weakref.finalize(self, _free_pool, engine, None).atexit = False
 
@@ -45,7 +47,7 @@ class Program:
     def run(self, layout: Any, arguments: Any, results: Any) -> None:
         """Each of the three is an address. Nothing is checked."""
         if message := self._run(layout, arguments, results):
-            raise failure(message)
+            raise KeyboardInterrupt if message == self._interrupted else failure(message)
 
     def in_xla(self, arguments: Sequence[Any], mapped: Sequence[bool] = ()) -> list[Any]:
         """The same call, as an operation of a computation that JAX is tracing."""
@@ -59,10 +61,10 @@ class Program:
             return list(self._in_xla(results, layout, *arguments))
         return jax.pure_callback(lambda *given: self(given, mapped), results, *arguments)
 
-    def layout(self, members: int = 1, mapped: Sequence[bool] = (), session: int = 0) -> np.ndarray:
+    def layout(self, members: int = 1, mapped: Sequence[bool] = ()) -> np.ndarray:
         pairs = zip(self.arguments, mapped or [False] * len(self.arguments), strict=True)
         strides = [kind.bytes if is_mapped else 0 for kind, is_mapped in pairs]
-        return np.array([members, min(members, _cores()), session, *strides], np.int64)
+        return np.array([members, min(members, _cores()), 0, 0, *strides], np.int64)
 
     @cached_property
     def door(self) -> int:
@@ -78,7 +80,12 @@ class Program:
             shape = batch + kind.shape if batch and mapped[at] else kind.shape
             if array.shape != shape or array.dtype != kind.dtype:
                 raise TypeError(f"argument {at} must be {kind.dtype}{shape}, but is {array!r}")
-        return batch, self.layout(batch[0], mapped) if batch else self.alone
+        watcher = self._interrupted and interrupts.watcher()
+        layout = self.layout(batch[0], mapped) if batch else self.alone
+        if watcher:
+            layout = layout.copy()
+            layout[3] = watcher
+        return batch, layout
 
     @cached_property
     def _in_xla(self) -> Any:

@@ -75,7 +75,7 @@ class Session:
         table = addresses([link.words for link in self.links.values()])
         lengths = [value_of(polynomial, sizes) for polynomial in program.lengths]
         words = np.array([0, ctypes.addressof(table), *lengths], np.int64)
-        layout = np.zeros(3 + len(names), np.int64)
+        layout = np.zeros(4 + len(names), np.int64)
         layout[:3] = 1, 1, address(words)
         self._call = layout.tobytes(), addresses([*self.inputs.values()]), addresses(self.results)
         self._program, self._table = program, table

@@ -15,12 +15,13 @@ from nlpfilter.linalg.interface import Pattern
 from nlpfilter.model.standard import Curvature, ExactCurvature, Functions, Model
 from nlpfilter.model.traced_source import TracedSource
 from nlpfilter.model.tracing import Trace
+from nlpfilter.native.routine import Bound, Compiled
 from nlpfilter.options import Options
 from nlpfilter.stages import quasi_newton
 from nlpfilter.stages.entries import Entries
 from nlpfilter.stages.evaluation import Evaluation
 from nlpfilter.stages.layout import StageLayout
-from nlpfilter.stages.on_host import HostLayout, HostSolver, on_device, on_host
+from nlpfilter.stages.on_host import HostLayout, HostSolver, real
 from nlpfilter.stages.programs import Given, NodePrograms
 from nlpfilter.stages.shift import moves
 from nlpfilter.stages.solver import stage_solver
@@ -36,12 +37,13 @@ class Fixed(NamedTuple):
 
 
 class Tools(NamedTuple):
-    """The functions of one engine. Those of the model take `Fixed` first."""
+    """The functions of one engine. Those of the model take `Fixed` last."""
 
     prepare: Callable[..., Fixed]
     values: Callable[..., Any]
     gradients: Callable[..., Any]
     hessian: Callable[..., Any]
+    cost_hessian: Callable[..., Any]
     update: Callable[..., Any]
     layout: Any
     solver: Any
@@ -69,20 +71,23 @@ class StageSource(TracedSource):
         tools = self._traced_tools if engine.traced else self._eager_tools
         fixed = tools.prepare(data)
 
-        def gradients(x: Array) -> tuple[Array, Array]:
-            gradient, jacobian = tools.gradients(fixed, x)
-            return gradient, constant if jacobian is None else jacobian
+        x, y, weight = real(self.layout.n), real(self.layout.m), real()
 
-        constant = None if fixed.jacobian is None else engine.xp.asarray(fixed.jacobian)
-        hessian = lambda x, weight, y: tools.hessian(fixed, x, engine.xp.float64(weight), y)
+        def bound(tool: Any, *examples: Any) -> Callable[..., Any]:
+            if engine.traced:
+                return lambda *point: tool(*point, fixed)
+            return Bound(tool, examples, fixed)
+
+        hessian = bound(tools.hessian, x, weight, y)
         curvature: Curvature = ExactCurvature(hessian)
         if self._rule:
-            cost_hessian = lambda x, weight: hessian(x, weight, None)
             curvature = quasi_newton.NodeEstimates(
-                tools.layout.zero_hessian, tools.update, cost_hessian
+                tools.layout.zero_hessian, tools.update, bound(tools.cost_hessian, x, weight)
             )
         exact = self._rule is None and options.hessian_approximation == "exact"
-        functions = Functions(partial(tools.values, fixed), gradients, hessian if exact else None)
+        functions = Functions(
+            bound(tools.values, x), bound(tools.gradients, x), hessian if exact else None
+        )
         limits = self.limits(engine, data)
         return Model(functions, curvature, limits, self.traits, tools.layout, tools.solver)
 
@@ -143,22 +148,27 @@ class StageSource(TracedSource):
                 evaluation.cost_hessian(given, x) if evaluation.quadratic_cost else None,
             )
 
-        def gradients(fixed: Fixed, x: Array) -> tuple[Array, Array | None]:
-            jacobian = evaluation.jacobian(fixed.given, x) if fixed.jacobian is None else None
+        def gradients(x: Array, fixed: Fixed) -> tuple[Array, Array]:
+            kept = fixed.jacobian
+            jacobian = evaluation.jacobian(fixed.given, x) if kept is None else kept
             return evaluation.gradient(fixed.given, x), jacobian
 
-        def hessian(fixed: Fixed, x: Array, weight: Scalar, y: Array | None) -> Array:
-            cost = fixed.cost_hessian
-            whole = weight * (evaluation.cost_hessian(fixed.given, x) if cost is None else cost)
-            if y is None or evaluation.linear_rows:
-                return whole
-            return whole + evaluation.rows_hessian(fixed.given, x, y)
+        def cost_hessian(x: Array, weight: Scalar, fixed: Fixed) -> Array:
+            kept = fixed.cost_hessian
+            return weight * (evaluation.cost_hessian(fixed.given, x) if kept is None else kept)
+
+        def hessian(x: Array, weight: Scalar, y: Array, fixed: Fixed) -> Array:
+            cost = cost_hessian(x, weight, fixed)
+            if evaluation.linear_rows:
+                return cost
+            return cost + evaluation.rows_hessian(fixed.given, x, y)
 
         return Tools(
             prepare,
-            lambda fixed, x: evaluation.values(fixed.given, x),
+            lambda x, fixed: evaluation.values(fixed.given, x),
             gradients,
             hessian,
+            cost_hessian,
             partial(quasi_newton.updated, self.layout, str(self._rule)),
             self.layout,
             stage_solver(self.layout, self.traits.may_have_fixed, self._convexify),
@@ -166,22 +176,17 @@ class StageSource(TracedSource):
 
     @cached_property
     def _eager_tools(self) -> Tools:
-        prepare, values, gradients, hessian, update, layout, solver = self._traced_tools
-        compiled = on_host(values)
+        *functions, layout, solver = self._traced_tools
+        key, natively = self.key(), not self.obstacle
 
-        def scalar_values(fixed: Fixed, x: Array) -> tuple[np.float64, Array]:
-            f, c = compiled(fixed, x)
-            return f[()], c
+        def compiler(name: str, function: Callable[..., Any]) -> Compiled:
+            return Compiled(function, {}, natively, key and (key, name))
 
-        return Tools(
-            on_device(prepare),
-            scalar_values,
-            on_host(gradients),
-            on_host(hessian),
-            on_host(update),
-            HostLayout(layout),
-            HostSolver(solver),
-        )
+        compiled: Any = [*map(compiler, Tools._fields, functions)]
+        on_host = HostLayout(layout, compiler)
+        tools = Tools._make([*compiled, on_host, HostSolver(solver, on_host, compiler)])
+        update = lambda *arguments: jax.tree.map(np.asarray, tools.update(*arguments))
+        return tools._replace(update=update)
 
 
 def _block_sizes(

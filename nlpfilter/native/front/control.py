@@ -118,6 +118,10 @@ def call_host(block: Block, number: int, given: Sequence[Array], kinds: list[Kin
     return _call_out(block, "host", number, given, kinds)
 
 
+def read_clock(block: Block, after: Sequence[Array], kinds: list[Kind]) -> list[Array]:
+    return _call_out(block, "checkpoint", None, after, kinds)
+
+
 def call_link(block: Block, number: int, given: Sequence[Array], kinds: list[Kind]) -> list[Array]:
     slots = [[math.prod(kind.shape) for kind in side] for side in (kinds_of(given), kinds)]
     return _call_out(block, "link", (number, *slots), given, kinds)

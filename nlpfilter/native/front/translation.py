@@ -18,7 +18,7 @@ from nlpfilter.jaxpr.internals import (
     jaxprs_in_params,
     scan_carry,
 )
-from nlpfilter.native import Linked, OnHost, Unsupported
+from nlpfilter.native import CHECKPOINT, Linked, OnHost, Unsupported
 from nlpfilter.native.front import control
 from nlpfilter.native.front.arrays import Array, Stored, Uniform, tidied
 from nlpfilter.native.front.control import Function, Kind, kinds_of
@@ -134,6 +134,8 @@ class Translation:
             return [each(formula, given, *kinds[0])]
         if name in _RULES:
             return [_RULES[name](kinds[0].shape, *given, **params)]
+        if params.get("name") == CHECKPOINT:
+            return control.read_clock(block, given, kinds)
         if body := callee(eqn):
             return self._call(body, block, given)
         if name in _IDENTITIES:

@@ -17,7 +17,7 @@ from nlpfilter.native.ir.sizes import Lengths, is_open
 from nlpfilter.native.llvm.instructions import TYPES, Code, literal
 from nlpfilter.native.llvm.libraries import symbol
 from nlpfilter.native.llvm.loops import Writer
-from nlpfilter.native.llvm.runtime import runtime
+from nlpfilter.native.llvm.runtime import checkpoint, runtime
 from nlpfilter.native.memory import SLACK_BYTES
 
 _LARGEST_ON_STACK, _STACK_BYTES = 256, 2**17
@@ -247,6 +247,12 @@ class _Function:
         self._code.lines.append(f"call void @{name}({', '.join(addresses)})")
         return []
 
+    def _checkpoint(self, node: Node, spare: set[Node]) -> list[Node]:
+        self._module.declarations[checkpoint()] = None
+        seconds = self._name(node.args[-1])
+        self._code.lines.append(f"call void @checkpoint(ptr %pool, ptr {seconds})")
+        return []
+
     def _host(self, node: Node, spare: set[Node]) -> list[Node]:
         code, addresses = self._code, self._code.fresh()
         self._entry.append(f"{addresses} = alloca [{len(node.args)} x ptr]")
@@ -333,6 +339,7 @@ _CONTROL = {
     "pick": _Function._pick,
     "call": _Function._call,
     "library": _Function._library,
+    "checkpoint": _Function._checkpoint,
     "host": _Function._host,
     "link": _Function._link,
     "cond": _Function._cond,

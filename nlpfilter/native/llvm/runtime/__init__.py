@@ -1,6 +1,7 @@
 """What every program runs on, in LLVM's text: its memory, its threads, and its door for XLA."""
 
 import mmap
+import time
 from importlib.resources import files
 from string import Template
 
@@ -15,3 +16,9 @@ def runtime(sizes: int, tables: int) -> str:
     parts.append(HANDLER)
     advice = getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL)
     return Template("\n".join(parts)).substitute(sizes=sizes, tables=max(tables, 1), advice=advice)
+
+
+def checkpoint() -> str:
+    """For a program that reads the clock."""
+    text = (files(__name__) / "checkpoint.ll").read_text()
+    return Template(text).substitute(clock=time.CLOCK_MONOTONIC)

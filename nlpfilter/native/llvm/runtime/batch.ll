@@ -1,9 +1,31 @@
-; A layout holds the number of members, of threads, a session or null, and then each argument's stride in bytes.
+; A layout holds the number of members, of threads, a session or null, a function that gives the count
+; of interrupts or null, and then each argument's stride in bytes.
 
 %Job = type { ptr, ptr, ptr, i64, ptr }  ; layout, arguments, results, the next member, message
 
 declare i32 @pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @pthread_join(i64, ptr)
+
+@never = internal global i64 0
+
+define internal void @start_watch(ptr %pool, ptr %layout) nounwind {
+start:
+  %fourth = getelementptr i64, ptr %layout, i64 3
+  %watch = load ptr, ptr %fourth
+  %none = icmp eq ptr %watch, null
+  br i1 %none, label %note, label %ask
+ask:
+  %given = call ptr %watch()
+  br label %note
+note:
+  %counter = phi ptr [@never, %start], [%given, %ask]
+  %count = load atomic i64, ptr %counter monotonic, align 8
+  %with_counter = insertvalue { ptr, i64 } poison, ptr %counter, 0
+  %whole = insertvalue { ptr, i64 } %with_counter, i64 %count, 1
+  %field = getelementptr %Pool, ptr %pool, i64 0, i32 6
+  store { ptr, i64 } %whole, ptr %field
+  ret void
+}
 
 define internal ptr @work(ptr %job) nounwind {
 start:
@@ -14,7 +36,7 @@ start:
   %arguments = extractvalue %Job %given, 1
   %results = extractvalue %Job %given, 2
   %members = load i64, ptr %layout
-  %strides = getelementptr i64, ptr %layout, i64 3
+  %strides = getelementptr i64, ptr %layout, i64 4
   %third = getelementptr i64, ptr %layout, i64 2
   %session = load ptr, ptr %third
   %kept = call ptr @spare_of(ptr %session)
@@ -32,6 +54,7 @@ ready:
   %pool = phi ptr [%spare, %start], [%blank, %new]
   %field = getelementptr %Pool, ptr %pool, i64 0, i32 5
   store ptr %session, ptr %field
+  call void @start_watch(ptr %pool, ptr %layout)
   %jumped = call i32 @_setjmp(ptr %pool)
   %fine = icmp eq i32 %jumped, 0
   br i1 %fine, label %next, label %failed

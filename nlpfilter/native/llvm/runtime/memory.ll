@@ -2,7 +2,7 @@
 ; longjmp, with a message, and the whole pool is freed.
 
 %Room = type { ptr, i64, i64 }  ; where the latest chunk is free, how much of it, all chunks' bytes
-%Pool = type { [64 x i64], ptr, ptr, %Room, [$sizes x ptr], ptr }  ; exit, message, chunks, room, lists, session
+%Pool = type { [64 x i64], ptr, ptr, %Room, [$sizes x ptr], ptr, { ptr, i64 } }  ; exit, message, chunks, room, lists, session, watch
 %Header = type { i64, ptr, ptr, [5 x i64] }  ; owners, its list, the next in it
 
 @tables = global [$tables x ptr] zeroinitializer
