@@ -226,7 +226,7 @@ def test_a_solve_that_ends_on_its_last_iteration_is_solved():
 
 def test_max_wall_time_stops_after_the_iteration_that_passes_it(monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr("nlpfilter.api.time.monotonic", lambda: clock[0])
+    monkeypatch.setattr("nlpfilter.core.choice.time.monotonic", lambda: clock[0])
     tick = lambda record: clock.__setitem__(0, clock[0] + 1)
     result = nf.solve(callback_rosenbrock(), max_wall_time=3.5, journalist=tick)
     assert (result.status, result.nit) == (Status.MAX_TIME, 3)

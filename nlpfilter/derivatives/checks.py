@@ -34,26 +34,25 @@ class Sample:
     def values(self) -> np.ndarray:
         return _flat(self.program.on_host(self.x, *self.data))
 
-    def remembered_flaw(self, culprit: str, evaluate: Callable[[], Sequence[Any]]) -> str | None:
-        """A check that has passed is not made again in later processes."""
-        key = self.program.key_by_identity("checked", culprit)
-        if key and store.read(key):
-            return None
-        if not (flaw := self.flaw(culprit, evaluate)) and key:
-            store.write(key, True)
-        return flaw
-
     def flaw(self, culprit: str, evaluate: Callable[[], Sequence[Any]]) -> str | None:
-        """Why `evaluate`, which should give the same values, cannot be trusted."""
+        """Why `evaluate`, which should give the same values, cannot be trusted.
+
+        A check that has passed is not made again in later processes.
+        """
         try:
+            key = self.program.key_by_identity("checked", culprit)
+            if key and store.read(key):
+                return None
             found, finite = _flat(evaluate()), np.isfinite(self.values)
             expected = self.values[finite]
             rounding = _OF_LARGEST * np.abs(expected).max(initial=1)
-            if np.allclose(found[finite], expected, _RELATIVE, rounding):
-                return None
+            if not np.allclose(found[finite], expected, _RELATIVE, rounding):
+                return f"a wrong value from {culprit}"
         except Exception as error:
             return f"an error in {culprit} ({error!r})"
-        return f"a wrong value from {culprit}"
+        if key:
+            store.write(key, True)
+        return None
 
 
 def rewriting_flaw(program: Program, sample: Sample) -> str | None:
@@ -73,7 +72,7 @@ def rewriting_flaw(program: Program, sample: Sample) -> str | None:
         parts = Parts(Anatomy(program.template), template_constants(constants), data)
         return parts.objective(x), parts.rows(parts.anatomy.pieces)(x)
 
-    return sample.remembered_flaw("a rewrite of the model", by_parts)
+    return sample.flaw("a rewrite of the model", by_parts)
 
 
 def native_flaw(parts: Parts, sample: Sample) -> str | None:
@@ -81,7 +80,7 @@ def native_flaw(parts: Parts, sample: Sample) -> str | None:
         values = lambda x, data: parts._replace(data=data).values(x)
         return Routine(values, sample.x, sample.data, flags=HASTY)(sample.x, sample.data)
 
-    return sample.remembered_flaw("native code", by_native_code)
+    return sample.flaw("native code", by_native_code)
 
 
 def _flat(arrays: Sequence[Any]) -> np.ndarray:

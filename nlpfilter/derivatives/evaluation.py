@@ -64,7 +64,7 @@ class EagerEvaluator:
         self.flaw = None
         if self._natively:
             check = lambda: self._bound(_values, sample.data, Kept(), sample.x)(sample.x)
-            self.flaw = sample.remembered_flaw("native code", check)
+            self.flaw = sample.flaw("native code", check)
         self._natively &= not self.flaw
 
     def functions(self, x: np.ndarray, data: tuple[np.ndarray, ...]) -> Functions:

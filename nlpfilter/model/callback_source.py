@@ -85,12 +85,18 @@ class CallbackSource:
         returned = self.problem.hessian(x.copy(), y.copy(), float(weight))
         return (entries.dense if dense else entries.values)(returned)
 
+    @property
+    def obstacle(self) -> str | None:
+        """What keeps a compiled solver from native code. Here there can be none at all."""
+        raise TypeError(
+            "compile() needs a Problem whose functions JAX can trace, and a CallbackProblem's are "
+            "opaque; use solve()"
+        )
+
     def limits(self, engine: Engine, data: tuple[Array, ...]) -> Limits:
-        _refuse_tracing(engine)
         return self.flat_limits
 
     def model(self, engine: Engine, options: Options, data: tuple[Array, ...]) -> Model:
-        _refuse_tracing(engine)
         layout, solver = self._linear_algebra(engine, options)
         dense = isinstance(layout, DenseLayout)
         values, gradients = self._first_order(dense)
@@ -264,11 +270,3 @@ def _count_rows(problem: Any, x: np.ndarray) -> int:
     limits: tuple[Any, Any] = problem.row_lower, problem.row_upper
     sizes = [np.size(limit) for limit in limits if np.ndim(limit)]
     return max(sizes) if sizes else real_copy(problem.constraints(x), "constraints").size
-
-
-def _refuse_tracing(engine: Engine) -> None:
-    if engine.traced:
-        raise TypeError(
-            "compile() needs a Problem whose functions JAX can trace, and a CallbackProblem's are "
-            "opaque; use solve()"
-        )

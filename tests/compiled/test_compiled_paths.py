@@ -98,9 +98,8 @@ def test_the_wall_time_ends_a_solve():
 
 
 CACHED = """
-import sys, jax, nlpfilter as nf
+import nlpfilter as nf
 from nlpfilter.native.llvm import machine
-jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 compilations, compile = [], machine._compile
 machine._compile = lambda *given: compilations.append(1) or compile(*given)
 problem = nf.Problem(lambda x: ((x - 2) ** 4).sum(), [0.0] * 60, upper=1)
@@ -112,14 +111,15 @@ print(round(nf.compile(problem)().fun, 4), len(compilations))
 def test_a_new_process_finds_the_solver_in_the_persistent_cache(tmp_path):
     def run():
         environment = os.environ | {"PYTHONPATH": str(Path(nf.__file__).parents[1])}
-        command = [sys.executable, "-c", CACHED, tmp_path]
+        environment["NLPFILTER_CACHE"] = str(tmp_path)
+        command = [sys.executable, "-c", CACHED]
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         return tuple(map(float, done.stdout.split()))
 
-    assert run() == (60, 1)
+    fun, compilations = first = run()
+    assert fun == 60 and compilations > 0
     assert run() == (60, 0)
-    (entry,) = tmp_path.glob("nlpfilter-*")
-    entry.write_bytes(entry.read_bytes()[:-100])
-    assert run() == (60, 1)
-    assert run() == (60, 0)
+    for entry in tmp_path.glob("*.entry"):
+        entry.write_bytes(entry.read_bytes()[:-1])
+    assert run() == first

@@ -147,8 +147,10 @@ def test_a_users_exception_arrives_whole_and_the_core_still_works():
 
 
 def test_ctrl_c_in_a_users_function_returns_the_best_point():
+    calls = iter(range(20))
+
     def interrupts(x):
-        if x[0] > 0:
+        if next(calls, None) is None:
             raise KeyboardInterrupt
 
     result = nf.solve(rosenbrock(interrupts), engine="core")
@@ -158,7 +160,7 @@ def test_ctrl_c_in_a_users_function_returns_the_best_point():
 
 
 def test_a_signal_that_arrives_in_native_code_stops_the_solve():
-    problem = nf.Problem(lambda x: -jnp.log(x).sum(), np.ones(20_000), lower=0.0)
+    problem = nf.Problem(lambda x: -jnp.log(x).sum(), np.ones(200_000), lower=0.0)
     endless = {"max_iter": 10**9, "max_wall_time": 60, "diverging_iterates_tol": np.inf}
     endless |= {"tol": 1e-300, "acceptable_iter": 0, "max_restarts": 10**9, "history_bytes": 0}
     timer = threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT))

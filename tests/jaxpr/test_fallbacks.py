@@ -21,6 +21,7 @@ GOAL = np.linspace(1.0, 2.0, 6)
 
 @pytest.fixture(autouse=True)
 def empty_shelves(monkeypatch):
+    monkeypatch.setenv("NLPFILTER_CACHE", "off")
     monkeypatch.setattr(evaluation, "_EXECUTABLES", Shelf(8))
     monkeypatch.setattr(traced_source, "_PATTERNS", Shelf(8))
 
@@ -88,9 +89,7 @@ def wrong_native_code(monkeypatch):
     monkeypatch.setitem(translation.FORMULAS, "mul", translation.FORMULAS["add"])
 
 
-def test_wrong_native_derivatives_give_way_to_xla(monkeypatch, wrong_native_code):
-    monkeypatch.setattr(evaluation, "_LONG", 0)
-    monkeypatch.setattr(evaluation, "_LONG_IF_TRIVIAL", 0)
+def test_wrong_native_derivatives_give_way_to_xla(wrong_native_code):
     result = nf.solve(with_a_scan())
     assert_right(result)
     assert "a wrong value from native code" in result.derivatives

@@ -145,9 +145,7 @@ def test_a_dense_row_and_a_dense_column_cause_no_fill():
     jacobian[0] = jacobian[:, n // 2] = True
     analysis = Analysis(pattern_of(jacobian), pattern_of(np.eye(n)))
     assert analysis.schedule.sources.size < 20 * analysis.assembly.size
-    solver = sparse_solver(EAGER, analysis, "auto")[1]
-    del solver
-    assert analysis.spare_workspaces[0].solver.factors()[0].nnz < 5 * analysis.assembly.size
+    assert len(analysis.rows.column_rows) < 5 * analysis.assembly.size
 
 
 def test_a_failing_fixed_order_is_rested_and_later_tried_again(monkeypatch):

@@ -87,4 +87,4 @@ def makes_a_list(n: int) -> int:
 @pytest.mark.parametrize("function", [changes_a_kind, divides_integers, makes_a_list])
 def test_what_is_no_procedure_is_named(function):
     with pytest.raises(TypeError, match=f"{function.__name__} is no procedure at `"):
-        Library(function)[function]
+        Library(function).entry(function)

@@ -10,7 +10,7 @@ from math import prod
 
 from nlpfilter.native import Unsupported
 
-_LEAST_OPEN = 2**32
+_LEAST_OPEN, _LONGEST_FIXED = 2**32, 2**24
 _STAND_INS = (
     4_611_686_027,
     601_295_421_499,
@@ -62,7 +62,8 @@ class Lengths:
 
     def place(self, length: int) -> int | None:
         """None for a length that is fixed."""
-        if not (self._count and is_open(length)):
+        # A fraction of a stand-in is no longer open, and must not pass for fixed.
+        if not self._count or abs(length) <= _LONGEST_FIXED:
             return None
         if (polynomial := polynomial_of(length, self._count)) is None:
             raise Unsupported(f"the length {length}, which is no polynomial in the sizes")
