@@ -27,7 +27,7 @@ _DIGEST_BYTES = 32
 _LARGEST_SHARE, _SHARE_BETWEEN_TRIMS = 0.25, 0.01
 """Of the limit: one entry must not push out the rest, and a trim reads the whole folder."""
 _PACKAGE = Path(__file__).parent.parent
-_NEVER_CACHED = "batch", "cli", "formats", "interfaces", "plot", "problems", "results"
+_NEVER_CACHED = "batch", "cli", "interfaces", "plot", "problems", "results"
 
 _untrimmed: dict[Path, int] = {}
 
@@ -68,6 +68,12 @@ def writable_folder() -> Path:
 def name_of(key: Any) -> str:
     """`key` must have the same `repr` in every process."""
     return hashlib.sha256(_FORMAT + _sources() + repr(key).encode()).hexdigest()
+
+
+def covers(module: str) -> bool:
+    """Whether a change to this module's source makes every entry stale."""
+    package, *parts = module.split(".")
+    return package == _PACKAGE.name and not set(parts) & set(_NEVER_CACHED)
 
 
 def remembered(key: Any, build: Callable[[], T]) -> T:

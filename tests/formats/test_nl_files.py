@@ -13,7 +13,7 @@ from nl_files import as_binary, nl_text
 
 import nlpfilter as nf
 from nlpfilter.formats.nl import read_model, structure
-from nlpfilter.native import scalar
+from nlpfilter.native.procedures import kernel
 
 HS71 = nl_text(
     4,
@@ -27,7 +27,7 @@ HS71 = nl_text(
 
 @pytest.fixture(params=["interpreted", "compiled"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr(scalar, "_WORTH_COMPILING", 0 if request.param == "compiled" else math.inf)
+    monkeypatch.setattr(kernel, "_WORTH_COMPILING", 0 if request.param == "compiled" else math.inf)
 
 
 @pytest.fixture

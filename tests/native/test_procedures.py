@@ -1,12 +1,13 @@
 """Compiled procedures do what Python does with the same text."""
 
-from math import sqrt
+from dataclasses import dataclass
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-from nlpfilter.native.procedures import Blas, Floats, Ints, Library
+from nlpfilter.native.procedures import Blas, Floats, Int32s, Ints, Kernel, Library, kernel
 
 LIMIT = 0.25
 daxpy = Blas("daxpy")
@@ -88,3 +89,47 @@ def makes_a_list(n: int) -> int:
 def test_what_is_no_procedure_is_named(function):
     with pytest.raises(TypeError, match=f"{function.__name__} is no procedure at `"):
         Library(function).entry(function)
+
+
+@dataclass(eq=False)
+class Tally(Kernel):
+    text: bytes
+    counts: Int32s
+    sums: Floats
+    at: int = 0
+
+    def read(self) -> None:
+        while self.at < len(self.text):
+            match self.text[self.at]:
+                case 0 | 1:
+                    self.count(self.at & 1)
+                case 255:
+                    raise ValueError(f"stop at {self.at}")
+                case _:
+                    self.count(int(self.text[self.at]) - 3)
+            self.at += 1
+
+    def count(self, index: int) -> None:
+        self.counts[index] += 1 + (index in (2, 3)) + (0 < index <= 2)
+        self.sums[index] += np.sqrt(self.at / 7) * 0.1 - (1 << index)
+
+
+def tally(text, compiled, monkeypatch):
+    monkeypatch.setattr(kernel, "_WORTH_COMPILING", 0 if compiled else inf)
+    counter = Tally(text, np.zeros(5, np.int32), np.zeros(5))
+    counter.run(counter.read, work=len(text))
+    return counter.at, *counter.counts, *counter.sums
+
+
+def test_a_compiled_kernel_rounds_as_python_does(monkeypatch):
+    text = np.random.default_rng(0).choice(np.uint8([0, 1, 3, 4, 5, 6, 7]), 500).tobytes()
+    assert tally(text, True, monkeypatch) == tally(text, False, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("last", "error", "words"),
+    [(8, IndexError, "out of range"), (2, IndexError, "out of range"), (255, ValueError, "at 2")],
+)
+def test_a_compiled_kernel_checks_its_indices_and_raises(last, error, words, monkeypatch):
+    with pytest.raises(error, match=words):
+        tally(bytes([3, 7, last, 3]), True, monkeypatch)

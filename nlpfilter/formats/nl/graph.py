@@ -8,7 +8,7 @@ import numpy as np
 from nlpfilter.formats.nl.codes import Letter, Op
 from nlpfilter.formats.nl.header import Header
 from nlpfilter.formats.nl.scanner import Contents
-from nlpfilter.native.scalar import Ints, Kernel, Reals
+from nlpfilter.native.procedures import Floats, Int32s, Kernel
 
 
 class Graph(NamedTuple):
@@ -52,22 +52,22 @@ def link(header: Header, contents: Contents, objective: int) -> Graph:
 
 @dataclass(eq=False)
 class _Linker(Kernel):
-    letter: Ints
-    subject: Ints
-    count: Ints
-    first: Ints
-    kind: Ints
-    index: Ints
-    number: Reals
-    op: Ints
-    left: Ints
-    right: Ints
-    value: Reals
-    roots: Ints
-    node_of: Ints
+    letter: Int32s
+    subject: Int32s
+    count: Int32s
+    first: Int32s
+    kind: Int32s
+    index: Int32s
+    number: Floats
+    op: Int32s
+    left: Int32s
+    right: Int32s
+    value: Floats
+    roots: Int32s
+    node_of: Int32s
     """For each variable, the defined ones too."""
-    stack: Ints
-    calls: Ints
+    stack: Int32s
+    calls: Int32s
     zero: int
     size: int
     depth: int = 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from nlpfilter.formats.nl.codes import LISTED, UNKNOWN, Letter, Op, Side, arities
 from nlpfilter.formats.nl.header import Damage, Header
-from nlpfilter.native.scalar import Ints, Kernel, Longs, Reals
+from nlpfilter.native.procedures import Floats, Int32s, Ints, Kernel
 
 ENTRY = 128
 """Added to a segment's letter, or to a side's digit, it gives the kind of their items."""
@@ -97,13 +97,13 @@ class _Scanner(Kernel):
     objectives: int
     logical_rows: int
     functions: int
-    arity: Ints
-    is_defined: Ints
-    segments: Ints
-    kind: Ints
-    index: Ints
-    number: Reals
-    spans: Longs
+    arity: Int32s
+    is_defined: Int32s
+    segments: Int32s
+    kind: Int32s
+    index: Int32s
+    number: Floats
+    spans: Ints
     """The item, start and end of each number that NumPy or Python is to convert."""
     segment_count: int = 0
     items: int = 0

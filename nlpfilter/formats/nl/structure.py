@@ -16,7 +16,7 @@ import numpy as np
 
 from nlpfilter.formats.nl.codes import STEPS, UNARY_CURVES, Op, marks
 from nlpfilter.formats.nl.graph import Graph
-from nlpfilter.native.scalar import Ints, Kernel
+from nlpfilter.native.procedures import Int32s, Kernel
 
 MOST_ENTRIES = 100_000_000
 """Of the Hessian, and of the kept gradients."""
@@ -151,18 +151,18 @@ def _starts(sizes: np.ndarray) -> np.ndarray:
 
 @dataclass(eq=False)
 class _Sorter(Kernel):
-    op: Ints
-    left: Ints
-    right: Ints
-    is_step: Ints
-    curved_left: Ints
-    curved_across: Ints
-    curved_right: Ints
-    is_active: Ints
-    uses: Ints
+    op: Int32s
+    left: Int32s
+    right: Int32s
+    is_step: Int32s
+    curved_left: Int32s
+    curved_across: Int32s
+    curved_right: Int32s
+    is_active: Int32s
+    uses: Int32s
     """0, 1, or 2 for a station."""
-    parent_edge: Ints
-    owner: Ints
+    parent_edge: Int32s
+    owner: Int32s
     """The station at the top of each node's tree."""
 
     def find_stations(self, variables: int) -> None:
@@ -188,13 +188,13 @@ class _Sorter(Kernel):
 class _Merger(Kernel):
     """Makes lists of variables, each the union of its parts' gradients."""
 
-    part_start: Ints
-    parts: Ints
-    gradient_start: Ints
-    gradients: Ints
-    start: Ints
-    members: Ints
-    last_seen: Ints
+    part_start: Int32s
+    parts: Int32s
+    gradient_start: Int32s
+    gradients: Int32s
+    start: Int32s
+    members: Int32s
+    last_seen: Int32s
     is_triangle: int
 
     def merge(self, first: int) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nlpfilter.formats.nl.codes import Op
-from nlpfilter.native.scalar import Ints, Kernel, Reals
+from nlpfilter.native.procedures import Floats, Int32s, Kernel
 
 _LN_10 = float(np.log(10))
 
@@ -22,47 +22,47 @@ def _later(dtype: Any) -> Any:
 class Sweeps(Kernel):
     """The objective counts as the last row."""
 
-    op: Ints
-    left: Ints
-    right: Ints
-    value: Reals
-    roots: Ints
-    row_start: Ints
-    columns: Ints
-    linear: Reals
+    op: Int32s
+    left: Int32s
+    right: Int32s
+    value: Floats
+    roots: Int32s
+    row_start: Int32s
+    columns: Int32s
+    linear: Floats
     """The rows' linear parts, on the Jacobian's pattern."""
-    rows: Reals
+    rows: Floats
 
-    moving: Ints
-    is_active: Ints
-    parent_edge: Ints
-    stations: Ints
-    edge_start: Ints
-    edges: Ints
-    targets: Ints
-    gradient_start: Ints
-    gradient_variables: Ints
-    gradients: Reals
-    partial: Reals
+    moving: Int32s
+    is_active: Int32s
+    parent_edge: Int32s
+    stations: Int32s
+    edge_start: Int32s
+    edges: Int32s
+    targets: Int32s
+    gradient_start: Int32s
+    gradient_variables: Int32s
+    gradients: Floats
+    partial: Floats
     """By edge: the node's slope in that operand."""
-    slope: Reals
+    slope: Floats
     """By edge: the slope of the station above it."""
-    is_closed: Ints
+    is_closed: Int32s
     """By edge: it lies in a branch that is not taken, where NaN does not count."""
-    jacobian: Reals
-    scratch: Reals
+    jacobian: Floats
+    scratch: Floats
     """One zero for each variable."""
 
-    multipliers: Reals
-    adjoint: Reals
-    weights: Reals
-    hessian_start: Ints = _later(np.int32)
-    hessian_columns: Ints = _later(np.int32)
-    share_start: Ints = _later(np.int32)
-    share_weight: Ints = _later(np.int32)
-    share_slope: Ints = _later(np.int32)
-    share_station: Ints = _later(np.int32)
-    hessian: Reals = _later(np.float64)
+    multipliers: Floats
+    adjoint: Floats
+    weights: Floats
+    hessian_start: Int32s = _later(np.int32)
+    hessian_columns: Int32s = _later(np.int32)
+    share_start: Int32s = _later(np.int32)
+    share_weight: Int32s = _later(np.int32)
+    share_slope: Int32s = _later(np.int32)
+    share_station: Int32s = _later(np.int32)
+    hessian: Floats = _later(np.float64)
 
     # fmt: off
     def evaluate(self, start: int, end: int) -> None:

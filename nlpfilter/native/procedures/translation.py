@@ -1,93 +1,71 @@
-"""From the source of procedures to LLVM's text. Each local is a slot, which LLVM promotes."""
+"""From the source of procedures to LLVM's text."""
 
 import ast
 import inspect
-import itertools
 import math
-import struct
+import textwrap
 from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
-from nlpfilter.native.procedures.kinds import Blas, Floats, Ints, hints, is_record
+import numpy as np
 
-_TYPES: dict[Any, str] = {int: "i64", float: "double", bool: "i1", Floats: "ptr", Ints: "ptr"}
-_ELEMENTS: dict[Any, type] = {Floats: float, Ints: int}
-_OPERATIONS: dict[Any, dict[type, str]] = {
-    int: {ast.Add: "add nsw", ast.Sub: "sub nsw", ast.Mult: "mul nsw"}
-    | {ast.FloorDiv: "sdiv", ast.Mod: "srem"},
-    float: {ast.Add: "fadd reassoc contract", ast.Sub: "fsub contract", ast.Mult: "fmul contract"}
-    | {ast.Div: "fdiv"},
-}
-_ORDERS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
-_COMPARISONS: dict[Any, dict[type, str]] = {
-    int: {ast.Eq: "icmp eq", ast.NotEq: "icmp ne"} | {k: f"icmp s{v}" for k, v in _ORDERS.items()},
-    float: {ast.Eq: "fcmp oeq", ast.NotEq: "fcmp une"}
-    | {k: f"fcmp o{v}" for k, v in _ORDERS.items()},
-}
-_INTRINSICS: dict[Any, str] = {abs: "fabs", math.sqrt: "sqrt"}
+from nlpfilter.native.procedures.emitter import Emitter, Value, constant, type_of
+from nlpfilter.native.procedures.kinds import (
+    Blas,
+    Floats,
+    Int32s,
+    Ints,
+    hints,
+    is_record,
+    owner_of,
+    table_of,
+)
 
-
-class Value(NamedTuple):
-    kind: Any
-    name: str
-
-    def __str__(self) -> str:
-        return f"{_type(self.kind)} {self.name}"
-
-
-@cache
-def _type(kind: Any) -> str:
-    if is_record(kind):
-        return "{" + ", ".join(map(_type, hints(kind).values())) + "}"
-    return "void" if kind is type(None) else _TYPES[kind]
-
-
-def _constant(value: float) -> Value:
-    if isinstance(value, float):
-        return Value(float, "0x" + struct.pack(">d", value).hex())
-    return Value(type(value), str(value).lower())
+_ELEMENTS: dict[Any, Any] = {Floats: float, Ints: int, Int32s: "i32", bytes: "i8"}
+_INTRINSICS: dict[Any, str] = {abs: "llvm.fabs.f64", math.sqrt: "llvm.sqrt.f64"}
 
 
 class Module:
     def __init__(self) -> None:
-        self.addresses: dict[str, int] = {}
-        """What the loader must store in each global."""
+        self.subroutines: dict[str, None] = {}
+        """Of BLAS. The loader must store each one's address in the global `blas_NAME`."""
+        self.failures = ["IndexError('an index in a kernel is out of range')"]
+        self.declarations: dict[str, None] = {}
         self._names: dict[Any, str] = {}
-        self._parts = [f"declare double @llvm.{name}.f64(double)" for name in _INTRINSICS.values()]
+        self._parts: list[str] = []
 
-    def entry(self, procedure: Callable[..., int]) -> str:
+    def entry(self, procedure: Callable[..., Any]) -> str:
         """Add a door that takes the address of the arguments, and return its name."""
-        *kinds, _ = map(_type, hints(procedure).values())
+        *kinds, result = map(type_of, hints(procedure).values())
         name, whole = self.function(procedure), "{" + ", ".join(kinds) + "}"
         parts = [f"%a{i} = extractvalue {whole} %all, {i}" for i in range(len(kinds))]
         arguments = ", ".join(f"{kind} %a{i}" for i, kind in enumerate(kinds))
+        call = f"call {result} @{name}({arguments})"
         self._parts += [
             f"define i64 @enter_{name}(ptr %words) {{",
             f"%all = load {whole}, ptr %words, align 1",
             *parts,
-            f"%result = call i64 @{name}({arguments})\nret i64 %result\n}}",
+            f"{call}\nret i64 0" if result == "void" else f"%result = {call}\nret i64 %result",
+            "}",
         ]
         return f"enter_{name}"
 
     def function(self, procedure: Callable[..., Any]) -> str:
         if procedure not in self._names:
             name = self._names[procedure] = f"{procedure.__name__}_{len(self._names)}"
-            text = _Function(self, procedure).text(name)
+            text = (_Method if owner_of(procedure) else _Function)(self, procedure).text(name)
             self._parts.append(text)
         return self._names[procedure]
 
     def text(self) -> str:
-        pointers = [f"@{name} = global ptr null" for name in self.addresses]
-        return "\n".join(pointers + self._parts)
+        pointers = [f"@blas_{name} = global ptr null" for name in self.subroutines]
+        return "\n".join([*pointers, *self.declarations, *self._parts])
 
 
-class _Function:
+class _Function(Emitter):
     def __init__(self, module: Module, procedure: Callable[..., Any]) -> None:
+        super().__init__()
         self._module, self._procedure = module, procedure
-        self._numbers = itertools.count()
-        self._slots: list[str] = []
-        self._lines: list[str] = []
         self._locals: dict[str, Value] = {}
         self._loops: list[dict[type, str]] = []
         self._arguments = dict(hints(procedure))
@@ -97,12 +75,14 @@ class _Function:
         arguments = {key: Value(kind, f"%in.{key}") for key, kind in self._arguments.items()}
         for key, value in arguments.items():
             self._assign(ast.Name(key), value)
-        definition: Any = ast.parse(inspect.getsource(self._procedure)).body[0]
+        definition: Any = ast.parse(textwrap.dedent(inspect.getsource(self._procedure))).body[0]
         self._block(definition.body)
-        result = _type(self._result)
+        result = type_of(self._result)
         head = f"define internal {result} @{name}({', '.join(map(str, arguments.values()))}) {{"
-        end = "ret void" if result == "void" else "unreachable"
-        return "\n".join([head, *self._slots, *self._lines, end, "}"])
+        return "\n".join([head, *self._head, *self._lines, self._ending(result), "}"])
+
+    def _ending(self, result: str) -> str:
+        return "ret void" if result == "void" else "unreachable"
 
     def _block(self, statements: list[ast.stmt]) -> None:
         for statement in statements:
@@ -129,8 +109,10 @@ class _Function:
                 self._assign(target, self._value(ast.BinOp(target, operator, source)))
             case ast.If(test, body, other):
                 self._branch(test, lambda: self._block(body), lambda: self._block(other))
+            case ast.Match(subject, cases):
+                self._switch(self._value(subject, int), cases)
             case ast.While(test, body, []):
-                self._loop(lambda: self._value(test), lambda: self._block(body), lambda: None)
+                self._loop(lambda: self._truth(test), lambda: self._block(body), lambda: None)
             case ast.For(target, ast.Call(ast.Name("range"), limits), body, []):
                 self._count(target, [self._value(limit, int) for limit in limits], body)
             case ast.Break() | ast.Continue():
@@ -147,8 +129,8 @@ class _Function:
 
     def _count(self, target: ast.expr, limits: list[Value], body: list[ast.stmt]) -> None:
         if len(limits) == 1:
-            limits = [_constant(0), *limits]
-        start, stop, step = limits if len(limits) == 3 else (*limits, _constant(1))
+            limits = [constant(0), *limits]
+        start, stop, step = limits if len(limits) == 3 else (*limits, constant(1))
         order, counter = ast.Lt() if int(step.name) > 0 else ast.Gt(), self._slot(int)
         self._store(counter, start)
 
@@ -174,30 +156,47 @@ class _Function:
 
     def _branch(self, test: ast.expr, then: Callable[[], Any], other: Callable[[], Any]) -> None:
         yes, no, end = (self._name() for _ in range(3))
-        self._lines.append(f"br {self._value(test, bool)}, label %{yes}, label %{no}\n{yes}:")
+        self._lines.append(f"br {self._truth(test)}, label %{yes}, label %{no}\n{yes}:")
         then()
         self._jump(end, no)
         other()
         self._jump(end, end)
 
+    def _switch(self, subject: Value, cases: list[ast.match_case]) -> None:
+        labels = [self._name() for _ in range(len(cases) + 1)]
+        default, jumps = labels[-1], []
+        for case, label in zip(cases, labels, strict=False):
+            for pattern in getattr(case.pattern, "patterns", [case.pattern]):
+                match pattern, case.guard:
+                    case ast.MatchValue(number), None:
+                        jumps.append(f"{self._value(number, int)}, label %{label}")
+                    case ast.MatchAs(None, None), None:
+                        default = label
+                    case _:
+                        raise ValueError(pattern)
+        self._lines.append(f"switch {subject}, label %{default} [{' '.join(jumps)}]\n{labels[0]}:")
+        for case, following in zip(cases, labels[1:], strict=True):
+            self._block(case.body)
+            self._jump(labels[-1], following)
+
     def _value(self, node: ast.expr, kind: Any = None) -> Value:
         value = self._evaluate(node)
-        if kind is float and value.kind is int:
-            return self._emit(float, f"sitofp {value} to double")
-        if kind and value.kind != kind:
-            raise ValueError(f"{ast.unparse(node)} is no {kind}")
-        return value
+        return self._widened(value, kind) if kind else value
+
+    def _truth(self, node: ast.expr) -> Value:
+        value = self._value(node)
+        return value if value.kind is bool else self._compare(value, ast.NotEq(), constant(0))
 
     def _evaluate(self, node: ast.expr) -> Value:
         match node:
             case ast.Constant(str(letter)):
-                return _constant(ord(letter))
+                return constant(ord(letter))
             case ast.Constant(int(number) | float(number)):
-                return _constant(number)
+                return constant(number)
             case ast.UnaryOp(ast.USub(), ast.Constant(int(number) | float(number))):
-                return _constant(-number)
-            case ast.Name(name) if name not in self._locals:
-                return _constant(self._procedure.__globals__[name])
+                return constant(-number)
+            case ast.Name(name) | ast.Attribute(ast.Name(name)) if name not in self._locals:
+                return constant(self._global(node))
             case ast.Subscript(array, ast.Slice(ast.expr() as start, None, None)):
                 return self._offset(array, start)
             case ast.Name() | ast.Subscript():
@@ -208,34 +207,58 @@ class _Function:
                 return self._emit(kinds[name], f"extractvalue {record}, {[*kinds].index(name)}")
             case ast.BinOp(left, operator, right):
                 return self._operate(self._value(left), operator, self._value(right))
+            case ast.Compare(left, [ast.In()], [ast.Tuple(members)]):
+                sought, found = self._value(left), constant(False)
+                for member in members:
+                    equal = self._compare(sought, ast.Eq(), self._value(member))
+                    found = self._emit(bool, f"or {found}, {equal.name}")
+                return found
             case ast.Compare(left, [comparison], [right]):
                 return self._compare(self._value(left), comparison, self._value(right))
+            case ast.Compare(left, [lower, upper], [middle, right]):
+                kept = ast.Name(f".{self._name()}")
+                self._assign(kept, self._value(middle))
+                tests = ast.Compare(left, [lower], [kept]), ast.Compare(kept, [upper], [right])
+                return self._value(ast.BoolOp(ast.And(), [*tests]))
             case ast.UnaryOp(ast.USub(), operand):
-                return self._operate(_constant(-1), ast.Mult(), self._value(operand))
+                return self._operate(constant(-1), ast.Mult(), self._value(operand))
             case ast.UnaryOp(ast.Not(), operand):
-                return self._emit(bool, f"xor {self._value(operand, bool)}, true")
+                return self._emit(bool, f"xor {self._truth(operand)}, true")
             case ast.BoolOp(connective, [first, *others]):
                 rest = ast.BoolOp(connective, others) if others[1:] else others[0]
                 if isinstance(connective, ast.And):
-                    return self._choose(first, rest, ast.Constant(False))
-                return self._choose(first, ast.Constant(True), rest)
+                    return self._choose(first, rest, ast.Constant(False), self._truth)
+                return self._choose(first, ast.Constant(True), rest, self._truth)
             case ast.IfExp(test, then, other):
-                return self._choose(test, then, other)
-            case ast.Call(ast.Name(name), arguments, []):
+                return self._choose(test, then, other, self._value)
+            case ast.Call(function, arguments, []):
+                return self._call(self._global(function), arguments)
+        raise ValueError(node)
+
+    def _global(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Attribute(owner, name):
+                return getattr(self._global(owner), name)
+            case ast.Name(name):
                 known = self._procedure.__globals__
-                return self._call(known.get(name) or known["__builtins__"][name], arguments)
+                return known[name] if name in known else known["__builtins__"][name]
         raise ValueError(node)
 
     def _call(self, callee: Any, arguments: list[ast.expr]) -> Value:
-        if callee in _INTRINSICS:
-            operand = self._value(arguments[0], float)
-            return self._emit(float, f"call double @llvm.{_INTRINSICS[callee]}.f64({operand})")
+        if callee in (int, float):
+            return self._value(arguments[0], callee)
+        if callee in _INTRINSICS or isinstance(callee, np.ufunc):
+            in_c = callee.__name__.replace("arc", "a").replace("power", "pow")
+            name, types = _INTRINSICS.get(callee, in_c), ", ".join(["double"] * len(arguments))
+            self._module.declarations[f"declare double @{name}({types}) nounwind readnone"] = None
+            listed = ", ".join(str(self._value(each, float)) for each in arguments)
+            return self._emit(float, f"call double @{name}({listed})")
         if callee in (min, max):
-            one, other = self._alike(*map(self._value, arguments))
+            one, other = self._alike(self._value(arguments[0]), self._value(arguments[1]))
             better = self._compare(other, ast.Lt() if callee is min else ast.Gt(), one)
             return self._emit(one.kind, f"select {better}, {other}, {one}")
         if isinstance(callee, Blas):
-            self._module.addresses[f"blas_{callee.name}"] = callee.address
+            self._module.subroutines[callee.name] = None
             listed = ", ".join(f"ptr {self._reference(self._value(each))}" for each in arguments)
             address = self._load(Value(Floats, f"@blas_{callee.name}"))
             return self._emit(type(None), f"call void {address.name}({listed})")
@@ -248,27 +271,13 @@ class _Function:
                 record = self._emit(callee, f"insertvalue {record}, {value}, {place}")
             return record
         name, listed = self._module.function(callee), ", ".join(map(str, values))
-        return self._emit(result, f"call {_type(result)} @{name}({listed})")
+        return self._emit(result, f"call {type_of(result)} @{name}({listed})")
 
-    def _choose(self, test: ast.expr, then: ast.expr, other: ast.expr) -> Value:
+    def _choose(self, test: ast.expr, then: ast.expr, other: ast.expr, read: Any) -> Value:
         result = ast.Name(f".{self._name()}")
-        take = lambda node: lambda: self._assign(result, self._value(node))
+        take = lambda node: lambda: self._assign(result, read(node))
         self._branch(test, take(then), take(other))
         return self._value(result)
-
-    def _operate(self, left: Value, operator: ast.operator, right: Value) -> Value:
-        left, right = self._alike(left, right)
-        operation = _OPERATIONS[left.kind][type(operator)]
-        return self._emit(left.kind, f"{operation} {left}, {right.name}")
-
-    def _compare(self, left: Value, comparison: ast.cmpop, right: Value) -> Value:
-        left, right = self._alike(left, right)
-        return self._emit(bool, f"{_COMPARISONS[left.kind][type(comparison)]} {left}, {right.name}")
-
-    def _alike(self, *values: Value) -> list[Value]:
-        mixed = any(value.kind is float for value in values)
-        widened = lambda value: self._emit(float, f"sitofp {value} to double")
-        return [widened(value) if mixed and value.kind is int else value for value in values]
 
     def _place(self, node: ast.expr) -> Value:
         """The address of a local or of an entry, with the kind of what is there."""
@@ -282,7 +291,7 @@ class _Function:
 
     def _offset(self, array: ast.expr, index: ast.expr) -> Value:
         base, steps = self._value(array), self._value(index, int)
-        element = _type(_ELEMENTS[base.kind])
+        element = type_of(_ELEMENTS[base.kind])
         return self._emit(base.kind, f"getelementptr inbounds {element}, {base}, {steps}")
 
     def _reference(self, value: Value) -> str:
@@ -292,29 +301,71 @@ class _Function:
         self._store(slot, value)
         return slot.name
 
-    def _slot(self, kind: Any) -> Value:
-        slot = Value(kind, f"%{self._name()}")
-        self._slots.append(f"{slot.name} = alloca {_type(kind)}")
-        return slot
 
-    def _load(self, place: Value) -> Value:
-        return self._emit(place.kind, f"load {_type(place.kind)}, ptr {place.name}")
+class _Method(_Function):
+    """It reaches the fields of `self` through their table, and arrays only by checked indices.
 
-    def _store(self, place: Value, value: Value) -> None:
-        if place.kind != value.kind:
-            raise ValueError(f"a {value.kind} cannot replace a {place.kind}")
-        self._lines.append(f"store {value}, ptr {place.name}")
+    A failure writes its number into the table, and every caller returns at once.
+    """
 
-    def _emit(self, kind: Any, instruction: str) -> Value:
-        value = Value(kind, f"%{self._name()}")
-        self._lines.append(instruction if kind is type(None) else f"{value.name} = {instruction}")
-        return value
+    may_reorder = False
 
-    def _jump(self, target: str, following: str) -> None:
-        self._lines.append(f"br label %{target}\n{following}:")
+    def __init__(self, module: Module, procedure: Callable[..., Any]) -> None:
+        super().__init__(module, procedure)
+        self._owner = owner_of(procedure)
+        self._fields = table_of(self._owner)
+        self._arrays: set[str] = set()
 
-    def _leave(self, instruction: str) -> None:
-        self._lines.append(f"{instruction}\n{self._name()}:")
+    def text(self, name: str) -> str:
+        return super().text(name).replace("(ptr %in.self", "(ptr noalias %in.self", 1)
 
-    def _name(self) -> str:
-        return f"v{next(self._numbers)}"
+    def _ending(self, result: str) -> str:
+        failed = "ret void" if result == "void" else f"ret {result} zeroinitializer"
+        return f"{failed}\noutside: store i64 1, ptr %in.self\nbr label %failed\nfailed: {failed}"
+
+    def _statement(self, node: ast.stmt) -> None:
+        if not (isinstance(node, ast.Raise) and node.exc):
+            return super()._statement(node)
+        self._module.failures.append(ast.unparse(node.exc))
+        self._leave(f"store i64 {len(self._module.failures)}, ptr %in.self\nbr label %failed")
+
+    def _evaluate(self, node: ast.expr) -> Value:
+        match node:
+            case ast.Attribute(ast.Name("self")):
+                return self._load(self._place(node))
+            case ast.Call(ast.Name("len"), [ast.Attribute(ast.Name("self"), name)]):
+                return self._array(name)[1]
+            case ast.Call(ast.Attribute(ast.Name("self") as itself, name), arguments, []):
+                result = self._call(getattr(self._owner, name), [itself, *arguments])
+                self._require(f"icmp eq {self._load(Value(int, '%in.self'))}, 0", "failed")
+                return result
+        return super()._evaluate(node)
+
+    def _place(self, node: ast.expr) -> Value:
+        match node:
+            case ast.Attribute(ast.Name("self"), name) if self._fields[name][0] is int:
+                word = self._fields[name][1]
+                return self._emit(int, f"getelementptr i64, ptr %in.self, i64 {word}")
+            case ast.Subscript(ast.Attribute(ast.Name("self"), name), position):
+                (array, length), index = self._array(name), self._value(position, int)
+                self._require(f"icmp ult {index}, {length.name}", "outside")
+                element = _ELEMENTS[array.kind]
+                return self._emit(element, f"getelementptr {type_of(element)}, {array}, {index}")
+        return super()._place(node)
+
+    def _array(self, name: str) -> tuple[Value, Value]:
+        """Its address and its length, which are read once, on entry."""
+        kind, first = self._fields[name]
+        parts = Value(kind, f"%{name}.data"), Value(int, f"%{name}.length")
+        if name not in self._arrays:
+            self._arrays.add(name)
+            for word, part in enumerate(parts, first):
+                self._head += [
+                    f"{part.name}.at = getelementptr i64, ptr %in.self, i64 {word}",
+                    f"{part.name} = load {type_of(part.kind)}, ptr {part.name}.at",
+                ]
+        return parts
+
+    def _require(self, test: str, otherwise: str) -> None:
+        holds, following = self._emit(bool, test), self._name()
+        self._lines.append(f"br {holds}, label %{following}, label %{otherwise}\n{following}:")
