@@ -41,6 +41,7 @@ nav:
       - interface.md
       - statuses.md
       - options.md
+      - kinks.md
       - compiled.md
       - cache.md
       - stages.md

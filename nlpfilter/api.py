@@ -12,7 +12,7 @@ from nlpfilter.method.answer import no_answer
 from nlpfilter.model.source import source_of
 from nlpfilter.model.trees import is_traced
 from nlpfilter.result import Origin, Outline, Result, make_result
-from nlpfilter.task import model_for, options_for, read_task
+from nlpfilter.task import model_for, options_for, read_task, restated
 
 if TYPE_CHECKING:  # They import JAX, which a problem of callbacks does without.
     from nlpfilter.compiled import Solver
@@ -58,19 +58,20 @@ def _solve(
     origin = _origin_of(problem, options)
     if is_traced((x0, params, warm_start)):
         raise TypeError("solve() cannot run inside jit, vmap or grad; use a solver from compile()")
-    settings, (start, guess, data) = (
-        origin.options,
-        read_task(origin.source, x0, params, warm_start),
-    )
-    model = model_for(origin.source, EAGER, settings, data)
+    task = read_task(origin.source, x0, params, warm_start)
+    origin, (start, guess, data) = restated(origin, task, warm_start)
+    settings = origin.options
+    model = model_for(origin.working, EAGER, settings, data)
 
     with Desk(journalist, settings, origin.header(model.limits)) as desk:
-        watch = lambda record: desk(origin.shown(record))
+        watch = lambda record: desk(origin.shown(EAGER, record, data))
         ending = run_method(model, settings, guess, start, watch, desk.on_evaluation)
         status, best, nit, nfev, origin.engine = ending
         if best is None:
             x = guess.x if guess.warm else start
             best = no_answer(EAGER, model, np.clip(x, model.limits.lower, model.limits.upper))
+        else:
+            status, best = origin.settled(EAGER, status, best, data)
         result = make_result(origin, best, (status, nit, nfev), data, history=desk.history)
         desk.finish(result)
     return result

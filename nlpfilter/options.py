@@ -62,6 +62,9 @@ class Options:
     )
 
     # Derivatives and linear algebra
+    reformulate: bool = _option(
+        True, bool, "Replace convex kinks and long sums exactly, by extra variables and rows."
+    )
     hessian_approximation: str = _option(
         "exact", ("exact", "limited-memory"), "Second derivatives, or limited-memory BFGS."
     )

@@ -2,23 +2,27 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nlpfilter.engine import Array, Scalar
+from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.jaxpr.lazy import jax, tree_leaves, when_loaded
 from nlpfilter.journal import tape
 from nlpfilter.journal.history import Header, History
 from nlpfilter.journal.record import Record
 from nlpfilter.method.state import Answer
+from nlpfilter.model.kinks import lifted_of
 from nlpfilter.model.source import source_of
 from nlpfilter.model.standard import Limits
 from nlpfilter.model.trees import Shape, flat, is_traced
 from nlpfilter.options import Options
-from nlpfilter.results import messages, summary
+from nlpfilter.results import hiding, messages, summary
 from nlpfilter.status import Status
+
+if TYPE_CHECKING:
+    from nlpfilter.model.lifted import LiftedSource
 
 
 class Origin:
@@ -33,12 +37,36 @@ class Origin:
     def source(self) -> Any:
         return source_of(self.problem)
 
-    def header(self, limits: Limits | None) -> Header:
-        return Header(self.problem.name, self.source.variables, self.source.rows, limits)
+    @cached_property
+    def lifted(self) -> "LiftedSource | None":
+        return lifted_of(self.source, self.options)
 
-    def shown(self, record: Record) -> Record:
+    @property
+    def working(self) -> Any:
+        """The source that the method solves: with extra variables and rows, if it has kinks."""
+        return self.lifted or self.source
+
+    def header(self, limits: Limits | None) -> Header:
+        variables, rows = self.source.variables, self.source.rows
+        if limits is not None and self.lifted:
+            ends = variables.size, variables.size, rows.size, rows.size
+            limits = Limits(*(each[..., :end] for each, end in zip(limits, ends, strict=True)))
+        return Header(self.problem.name, variables, rows, limits)
+
+    def shown(self, engine: Engine, record: Record, data: tuple[Array, ...]) -> Record:
         """The method's record, in the user's terms."""
+        if self.lifted:
+            record = hiding.own_record(engine, self.lifted, record, data)
         return record._replace(objective=-record.objective) if self.problem.maximize else record
+
+    def settled(
+        self, engine: Engine, status: Scalar, answer: Answer, data: tuple[Array, ...]
+    ) -> tuple[Scalar, Answer]:
+        """The method's outcome, with the values of the user's own functions."""
+        if not self.lifted:
+            return status, answer
+        status, answer = hiding.own_answer(engine, self.lifted, self.options, status, answer, data)
+        return status if engine.traced else Status(status), answer
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Origin) and self.problem is other.problem
@@ -59,6 +87,7 @@ class Outline:
     """The limits for each member's parameters, or one entry where they do not move."""
     known_fault: Any
     maximize: bool = False
+    known_replaced: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, result: "Result") -> "Outline":
@@ -71,8 +100,10 @@ class Outline:
         if len(members) == 1 and members[0].status == Status.EVALUATION_ERROR:
             fault = source.find_fault(options, np.asarray(flat(members[0].x)), members[0]._data())
         limits = [(member._data(), member.limits) for member in moving]
-        name, maximize = result.problem.name, result.problem.maximize
-        return cls(name, source.variables, source.rows, result.derivatives, limits, fault, maximize)
+        return cls(
+            result.problem.name, source.variables, source.rows, result.derivatives, limits, fault,
+            result.problem.maximize, result.replaced,
+        )  # fmt: skip
 
     @property
     def _source(self) -> "Outline":
@@ -116,6 +147,8 @@ class Result:
     _tape: Any
     _origin: Origin
     _history: History | None = None
+    _extras: Any = None
+    """x, y and z of the variables and rows that replace kinks, for a warm start."""
 
     @property
     def success(self) -> Any:
@@ -133,7 +166,15 @@ class Result:
     @cached_property
     def derivatives(self) -> str:
         """Where the derivatives came from."""
-        return self._origin.source.derivatives(self._origin.options)
+        return self._origin.working.derivatives(self._origin.options)
+
+    @property
+    def replaced(self) -> tuple[str, ...]:
+        """The kinks and long sums that were replaced, each with its place in the user's code."""
+        source, lifted = self._origin.source, self._origin.lifted
+        if isinstance(source, Outline):
+            return source.known_replaced
+        return lifted.replaced if lifted else ()
 
     @cached_property
     def message(self) -> Any:
@@ -221,7 +262,7 @@ class Result:
 
 _LEAVES = (
     *("x", "fun", "status", "nit", "nfev", "violation", "multipliers", "bound_multipliers"),
-    *("constraint_values", "mu", "params", "_objective_weight", "_tape"),
+    *("constraint_values", "mu", "params", "_objective_weight", "_tape", "_extras"),
 )
 
 
@@ -256,6 +297,10 @@ def make_result(
     """`counts` holds the status, the iterations and the evaluations."""
     source = origin.source
     variables, rows, parameters = source.variables, source.rows, source.parameters
+    extras = None
+    if origin.lifted:
+        n, m, (x, _, c, y, z, *_) = variables.size, rows.size, answer
+        answer, extras = answer._replace(x=x[:n], c=c[:m], y=y[:m], z=z[:n]), (x[n:], y[m:], z[n:])
     return Result(
         variables.unflatten(answer.x),
         -answer.f if origin.problem.maximize else answer.f,
@@ -270,4 +315,5 @@ def make_result(
         _tape=tape,
         _origin=origin,
         _history=history,
+        _extras=extras,
     )

@@ -7,14 +7,15 @@ import numpy as np
 
 from nlpfilter.engine import Array, Engine
 from nlpfilter.engine.eager import EAGER
-from nlpfilter.jaxpr.lazy import is_tracer, outside_tracing, tree_leaves
+from nlpfilter.jaxpr.lazy import is_tracer, jnp, outside_tracing, tree_leaves
+from nlpfilter.model.kinks import lifted_of, tuned_for_kinks
 from nlpfilter.model.limited_memory import tuned_for_estimate, with_limited_memory
 from nlpfilter.model.limits import check_limits
 from nlpfilter.model.source import Source
 from nlpfilter.model.standard import Guess, Model
-from nlpfilter.model.trees import Shape, check_start, flat, is_plain_sequence, is_traced
+from nlpfilter.model.trees import Shape, check_start, flat, is_plain_sequence, is_traced, join
 from nlpfilter.options import Options, make_options
-from nlpfilter.result import Result
+from nlpfilter.result import Origin, Result
 
 
 class Task(NamedTuple):
@@ -27,10 +28,36 @@ class Task(NamedTuple):
 
 def read_task(source: Source, x0: Any = None, params: Any = None, warm_start: Any = None) -> Task:
     start, data = _read_start(source, x0), _read_params(source, params)
-    if warm_start is not None:
-        return Task(start, _warm_guess(source, warm_start), data)
-    y, z, one = np.zeros(source.rows.size), np.zeros(source.x0.size), np.float64(1.0)
-    return Task(start, Guess(source.x0, y, z, one, one, np.False_), data)
+    guess = _no_guess(source) if warm_start is None else _warm_guess(source, warm_start)
+    return Task(start, guess, data)
+
+
+def lift_task(origin: Origin, task: Task, warm_start: Result | None = None) -> Task:
+    """The guess with entries for the extra variables and rows. x0 gets its own in each solve."""
+    if not (lifted := origin.lifted):
+        return task
+    x0, guess, data = task
+    if warm_start is None:
+        return Task(x0, _no_guess(lifted), data)
+    n, m = lifted.x0.size - x0.size, lifted.rows.size - guess.y.size
+    if [*map(np.shape, extras := warm_start._extras or ())] != [(n,), (m,), (n,)]:
+        # Which side of a kink carries its multiplier is not known, so only the point is used.
+        xp: Any = jnp if is_traced((x0, guess.x)) else np
+        return Task(xp.where(xp.isfinite(guess.x).all(), guess.x, x0), _no_guess(lifted), data)
+    x, y, z = map(join, zip(guess[:3], extras, strict=True))
+    return Task(x0, guess._replace(x=x, y=y, z=z), data)
+
+
+def restated(origin: Origin, task: Task, warm_start: Result | None) -> tuple[Origin, Task]:
+    """What the method solves, for actual numbers. Params that forbid a replacement get none."""
+    if not origin.lifted:
+        return origin, task
+    lifted_task = lift_task(origin, task, warm_start)
+    x0, exact = origin.lifted.extended(EAGER, lifted_task.x0, task.data)
+    if not exact:
+        given = {"options": origin.options, "reformulate": False}
+        return Origin(origin.problem, options_for(origin.source, given)), task
+    return origin, lifted_task._replace(x0=x0)
 
 
 def options_for(source: Source, given: Mapping[str, Any]) -> Options:
@@ -39,7 +66,9 @@ def options_for(source: Source, given: Mapping[str, Any]) -> Options:
         chosen.update(
             name for name, value in vars(options).items() if value != getattr(Options, name)
         )
-    return tuned_for_estimate(source.tune(options, frozenset(chosen)), frozenset(chosen))
+    fixed = frozenset(chosen)
+    options = (lifted_of(source, options) or source).tune(options, fixed)
+    return tuned_for_kinks(source, tuned_for_estimate(options, fixed), fixed)
 
 
 def model_for(source: Source, engine: Engine, options: Options, data: tuple[Array, ...]) -> Model:
@@ -68,6 +97,11 @@ def _read_params(source: Source, params: Any) -> tuple[Array, ...]:
         with outside_tracing():
             check_limits(source.limits(EAGER, data), source.variables, source.rows)
     return data
+
+
+def _no_guess(source: Source) -> Guess:
+    y, z, one = np.zeros(source.rows.size), np.zeros(source.x0.size), np.float64(1.0)
+    return Guess(source.x0, y, z, one, one, np.False_)
 
 
 def _warm_guess(source: Source, warm_start: Any) -> Guess:

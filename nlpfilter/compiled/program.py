@@ -34,32 +34,37 @@ class _Log(NamedTuple):
 
 
 def run(origin: Origin, task: Task) -> Outcome:
-    source, options = origin.source, origin.options
+    source, options = origin.working, origin.options
     x0, guess, data = task
     model = model_for(source, TRACED, options, data)
     limits = model.limits
     # Traced limits cannot be refused with an error. A NaN start ends the solve at once.
     empty = is_empty_range(limits.lower, limits.upper).any()
     empty |= is_empty_range(limits.row_lower, limits.row_upper).any()
-    x0, guess = TRACED.choose(empty, (x0 * np.nan, guess._replace(x=x0 * np.nan)), (x0, guess))
+    refused = empty
+    if origin.lifted:
+        x0, exact = origin.lifted.extended(TRACED, x0, data)
+        refused |= ~exact
+    x0, guess = TRACED.choose(refused, (x0 * np.nan, guess._replace(x=x0 * np.nan)), (x0, guess))
 
     now = clock(math.isfinite(options.max_wall_time))
 
     def observe(log: _Log, best: Answer, is_new: Flag, record: Callable[[], Record]) -> Any:
         if options.history:
-            write = lambda: tape.write(log.tape, origin.shown(record()))
+            write = lambda: tape.write(log.tape, origin.shown(TRACED, record(), data))
             log = log._replace(tape=TRACED.cond(is_new, write, lambda: log.tape))
         late = now(best.merit) > log.deadline
         return log, TRACED.choose(late, Status.MAX_TIME, RUNNING)
 
     log = _Log(
-        tape.blank(options, model.layout.n, model.layout.m) if options.history else None,
+        tape.blank(options, task.x0.size, origin.source.rows.size) if options.history else None,
         now(guess.x[0]) + options.max_wall_time,
     )
     status, ledger = minimize(Setting(TRACED, options, model, observe), guess, x0, log)
+    status, best = origin.settled(TRACED, status, ledger.best, data)
     status = TRACED.choose(empty, Status.INFEASIBLE, status)
     counts = status, jnp.maximum(ledger.iteration, 0), ledger.evaluations
-    return Outcome(pack(ledger.best, counts), ledger.log.tape)
+    return Outcome(pack(best, counts), ledger.log.tape)
 
 
 def pack(answer: Answer, counts: tuple[Scalar, ...]) -> Array:

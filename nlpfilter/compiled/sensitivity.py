@@ -18,6 +18,7 @@ from nlpfilter.jaxpr.compiler import FOR_LOOPS
 from nlpfilter.jaxpr.operation import as_operation
 from nlpfilter.linalg.interface import Kkt
 from nlpfilter.method.state import Answer
+from nlpfilter.model.lifted import LiftedSource
 from nlpfilter.native.routine import Compiled
 from nlpfilter.options import Options
 
@@ -77,22 +78,31 @@ class Sensitivity:
         residual = jnp.concatenate(
             [jnp.where(active.pinned, own_x, gradient), jnp.where(active.rows, gap, -own_y)]
         )
+        if isinstance(self._source, LiftedSource):
+            # In a row that is not active, the extra variables need not follow their kinks.
+            own = self._source.read(TRACED, x, data).c
+            c = jnp.concatenate([own, c[own.size :]])
         return residual, (x, f, c, y, jnp.where(active.pinned, -gradient, 0.0))
 
     def _active_set(self, answer: Answer, data: Any) -> _Active:
         """A limit is active where its multiplier exceeds its distance, both scaled."""
         model = self._source.model(TRACED, self._options, data)
         limits, weight = model.limits, answer.objective_weight
-        norms = model.layout.row_norms(model.functions.gradients(answer.x)[1])
+        layout, jacobian = model.layout, model.functions.gradients(answer.x)[1]
+        norms = layout.row_norms(jacobian)
 
         def holds(value: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
             distance = jnp.where(multiplier > 0, upper - value, value - lower)
             return (lower == upper) | (weight * abs(multiplier) > jnp.maximum(distance, 0.0))
 
-        return _Active(
-            holds(answer.x, answer.z, limits.lower, limits.upper),
-            holds(answer.c, answer.y * norms**2, limits.row_lower, limits.row_upper),
-        )
+        pinned = holds(answer.x, answer.z, limits.lower, limits.upper)
+        rows = holds(answer.c, answer.y * norms**2, limits.row_lower, limits.row_upper)
+        if isinstance(self._source, LiftedSource):
+            hessian = model.functions.hessian(answer.x, 1.0, jnp.where(rows, answer.y, 0.0))
+            columns = layout.hessian_times(abs(hessian), jnp.ones(layout.n))
+            columns += layout.transpose_times(abs(jacobian), 1.0 * rows)
+            pinned |= self._source.idle(answer.x, pinned, columns == 0)
+        return _Active(pinned, rows)
 
     def _solve_kkt(self, answer: Answer, active: _Active, data: Any, rhs: Array) -> Array:
         """NaN where the solution is not isolated, and so has no derivative."""
@@ -122,4 +132,5 @@ class Sensitivity:
 
 
 def _held_limit(active: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
-    return jnp.where(active, jnp.where(multiplier > 0, upper, lower), 0.0)
+    limit = jnp.where(multiplier > 0, upper, lower)
+    return jnp.where(active & jnp.isfinite(limit), limit, 0.0)

@@ -21,7 +21,7 @@ from nlpfilter.native.routine import Routine
 from nlpfilter.options import Options
 from nlpfilter.result import Origin, Result, make_result
 from nlpfilter.status import Status
-from nlpfilter.task import Task, read_task
+from nlpfilter.task import Task, lift_task, read_task
 
 
 class Solver:
@@ -36,10 +36,13 @@ class Solver:
         source = self._origin.source
         with jax.core.eval_context():
             self._top_level = get_opaque_trace_state()
-            self._distrust = source.obstacle
+            self._distrust = self._origin.working.obstacle
             solve = partial(run, self._origin)
-            key = None if callable(options.mu_strategy) else source.key("compiled", options)
-            self._routine = Routine(solve, read_task(source), natively=not self._distrust, key=key)
+            task = lift_task(self._origin, read_task(source))
+            key = None
+            if not callable(options.mu_strategy):
+                key = self._origin.working.key("compiled", options, problem.maximize)
+            self._routine = Routine(solve, task, natively=not self._distrust, key=key)
 
     @property
     def problem(self) -> Any:
@@ -58,8 +61,8 @@ class Solver:
         self, x0: Any = None, *, params: Any = None, warm_start: Result | None = None
     ) -> Result:
         """Solve from `x0`, with `params`; each defaults to the problem's own."""
-        source = self._origin.source
-        task = read_task(source, x0, params, warm_start)
+        task = read_task(self._origin.source, x0, params, warm_start)
+        source, task = self._origin.working, lift_task(self._origin, task, warm_start)
         if get_opaque_trace_state() != self._top_level or is_traced(task):
             # Without the copy, custom_jvp fails under a vmap over NumPy arrays inside jit.
             packed, tape = self._differentiable(jax.tree.map(jnp.copy, task))
@@ -76,13 +79,13 @@ class Solver:
 
     @cached_property
     def _differentiable(self) -> Callable[[Task], Outcome]:
-        sensitivity = Sensitivity(self._origin.source, self.options)
+        sensitivity = Sensitivity(self._origin.working, self.options)
         solve = jax.custom_jvp(lambda task: as_operation(self._routine, task))
 
         @solve.defjvp
         def derivative(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
             outcome, data = solve(*primals), primals[0].data
-            answer, counts = unpack(self._origin.source, outcome.packed)
+            answer, counts = unpack(self._origin.working, outcome.packed)
             solved = counts[0] == Status.SOLVED
             x, f, c, y, z = sensitivity.tangent(answer, solved, data, tangents[0].data)
             change = pack(Answer(x, f, c, y, z, 0.0, 0.0, 0.0, None, None), (0, 0, 0))

@@ -11,7 +11,10 @@ from nlpfilter.model.standard import Model
 from nlpfilter.options import Options
 
 _SHAPES = "filter_size", "adaptive_mu_kkterror_red_iters", "limited_memory_max_history"
-_OUTSIDE = "engine", "hessian_approximation", "history", "linear_solver", "progress", "verbose"
+_OUTSIDE = (
+    *("engine", "hessian_approximation", "history", "linear_solver", "progress", "reformulate"),
+    "verbose",
+)
 """These act before the method starts, or in its observer."""
 NUMBERS = {
     option.name: option.type

@@ -117,7 +117,7 @@ def _own_inner_constants(value: Any) -> Any:
     if not isinstance(value, Jaxpr | ClosedJaxpr):
         return value
     jaxpr: Any = getattr(value, "jaxpr", value)
-    if not _is_from_jax(jaxpr):
+    if not is_from_jax(jaxpr):
         own = lambda params: {name: _own_inner_constants(item) for name, item in params.items()}
         jaxpr = jaxpr.replace(eqns=[eqn.replace(params=own(eqn.params)) for eqn in jaxpr.eqns])
     if not isinstance(value, ClosedJaxpr):
@@ -160,12 +160,12 @@ class _Key:
         return isinstance(other, _Key) and self.content == other.content
 
 
-def _is_from_jax(jaxpr: Jaxpr) -> bool:
+def is_from_jax(jaxpr: Jaxpr) -> bool:
     return _JAX_FOLDER in (jaxpr.debug_info.func_src_info or "")
 
 
 def _calls_user_functions(jaxpr: Jaxpr) -> bool:
-    return not all(_is_from_jax(j) for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
+    return not all(is_from_jax(j) for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
 
 
 def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
@@ -219,7 +219,7 @@ def _describe(value: Any) -> Any:
 def operation_of(equation: JaxprEqn) -> Hashable:
     """Equal for equations that do the same to their operands."""
     settings = equation.params
-    if "jvp_jaxpr_fun" in settings and _is_from_jax(settings["call_jaxpr"].jaxpr):
+    if "jvp_jaxpr_fun" in settings and is_from_jax(settings["call_jaxpr"].jaxpr):
         # JAX's own derivative rules are new objects in each trace, but never change.
         settings = {"call_jaxpr": settings["call_jaxpr"]}
     return equation.primitive, _describe(list(settings.items()))

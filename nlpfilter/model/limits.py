@@ -146,9 +146,9 @@ def traits_of(limits: Limits) -> Traits:
     )
 
 
-def point_near(x0: np.ndarray, limits: Limits) -> np.ndarray:
+def point_near(x0: np.ndarray, limits: Limits, seed: int = 0) -> np.ndarray:
     """A random point within the bounds. At x0 itself, often zero, many entries vanish."""
     start = np.clip(x0, limits.lower, limits.upper)
     reach = 0.1 * np.maximum(1, abs(start))
     low, high = np.maximum(start - reach, limits.lower), np.minimum(start + reach, limits.upper)
-    return np.random.default_rng(0).uniform(low, high)
+    return np.random.default_rng(seed).uniform(low, high)

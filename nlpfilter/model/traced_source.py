@@ -19,6 +19,7 @@ from nlpfilter.derivatives.storage import Storage, choose_storage
 from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.jaxpr.grouping import grouped
+from nlpfilter.jaxpr.lifting.operations import may_need_lifting
 from nlpfilter.jaxpr.program import Program
 from nlpfilter.linalg.choice import Request
 from nlpfilter.linalg.interface import Pattern
@@ -59,6 +60,20 @@ class TracedSource:
         self._storages: dict[Request, Storage] = {}
         self._evaluators: dict[Request, EagerEvaluator] = {}
         self._lock = threading.RLock()
+        self.derived = Shelf(4)
+        """What others work out from this source, and keep with it."""
+
+    @property
+    def program(self) -> Program:
+        return self._written
+
+    @cached_property
+    def may_need_lifting(self) -> bool:
+        return may_need_lifting(self._written.jaxpr)
+
+    def may_be_lifted(self, options: Options) -> bool:
+        """Given patterns hold for the variables as they are."""
+        return options.reformulate and self._given[0] is None and self._given[1] is None
 
     def values(self, x: Array, data: tuple[Array, ...]) -> tuple[Scalar, Array]:
         """f and c, as a plain JAX function."""

@@ -7,9 +7,12 @@ import numpy as np
 from nlpfilter.model.source import Fault, source_of
 from nlpfilter.model.trees import Shape, flat
 from nlpfilter.options import Options
+from nlpfilter.results.kinks import forbidding_params, kinks_met
 from nlpfilter.status import Status
 
 _MOST_NAMES = 5
+_LONG_SOLVE = 300
+"""A failure after so many iterations is blamed on a kink even if the point is not on one."""
 
 
 def explain(result: Any, options: Options, data: tuple[np.ndarray, ...]) -> str:
@@ -18,6 +21,18 @@ def explain(result: Any, options: Options, data: tuple[np.ndarray, ...]) -> str:
     if status == Status.SOLVED:
         extremum = "maximum" if result.problem.maximize else "minimum"
         return f"Solved: the point meets the conditions for a local {extremum}."
+    if status == Status.EVALUATION_ERROR and (why := forbidding_params(source, options, x, data)):
+        return why
+    stalled, kinks = status == Status.STALLED, ""
+    if status not in (Status.STOPPED, Status.UNBOUNDED):
+        kinks = kinks_met(source, options, x, data, anywhere=stalled or result.nit >= _LONG_SOLVE)
+    if kinks and stalled:
+        return f"Stalled: no step makes progress. {kinks} {_standing(result)}"
+    return f"{_failure(result, status, options, data)} {kinks}".rstrip()
+
+
+def _failure(result: Any, status: Status, options: Options, data: tuple[np.ndarray, ...]) -> str:
+    source, x = source_of(result.problem), flat(result.x)
     if status == Status.ACCEPTABLE:
         return (
             f"Nearly solved: the point is optimal to about {options.acceptable_tol:g}, but not to "

@@ -123,9 +123,15 @@ def _contents(result: Any) -> tuple[str, list[tuple[str, str]], list[_Group]]:
         ("objective", f"{float(result.fun):.10g}"),
         *([("violation", f"{float(result.violation):.2g}")] if source.rows.size else []),
         ("iterations", f"{count}, with {evaluations} evaluation{'s' * (evaluations != 1)}"),
+        *([("replaced", _few(result.replaced))] if result.replaced else []),
         *_variables(source.variables, flat(result.x)),
     ]
     return f"{name}: {status}", facts, _groups(result, source.variables, source.rows, status)
+
+
+def _few(names: tuple[str, ...]) -> str:
+    others = len(names) - _NAMES_IN_TEXT
+    return "; ".join(names[:_NAMES_IN_TEXT]) + f"; and {others:,} more" * (others > 0)
 
 
 def _holds_numbers(result: Any) -> bool:

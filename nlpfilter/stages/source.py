@@ -91,6 +91,15 @@ class StageSource(TracedSource):
         limits = self.limits(engine, data)
         return Model(functions, curvature, limits, self.traits, tools.layout, tools.solver)
 
+    def may_be_lifted(self, options: Options) -> bool:
+        """That gives up the recursion, so it takes a kink that solutions tend to lie on."""
+        from nlpfilter.model.lifted import plan_of
+
+        if not super().may_be_lifted(options):
+            return False
+        plan = plan_of(self, replacing=True)
+        return options.linear_solver != "auto" or bool(plan and plan.has_edges)
+
     def tune(self, options: Options, given: frozenset[str]) -> Options:
         estimated = self._rule and options.linear_solver == "auto"
         return options if estimated else super().tune(options, given)

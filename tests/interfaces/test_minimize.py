@@ -256,5 +256,5 @@ def test_bad_calls_are_named(change, error, message):
 
 
 def test_a_nan_derivative_from_jax_gives_way_to_differences():
-    result = nf.minimize(lambda x: jnp.linalg.norm(x) ** 2 - 2 * x @ CENTRE, [0, 0])
+    result = nf.minimize(lambda x: jnp.cbrt(x @ x) ** 3 - 2 * x @ CENTRE, [0, 0])
     assert result.success and result.x == pytest.approx(CENTRE)

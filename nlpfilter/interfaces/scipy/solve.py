@@ -13,7 +13,7 @@ from nlpfilter.api import solve
 from nlpfilter.derivatives.differences import REACHABLE_TOLERANCES
 from nlpfilter.interfaces.scipy.assembly import Assembly, PatternOutgrownError
 from nlpfilter.interfaces.scipy.functions import Function, completed
-from nlpfilter.interfaces.scipy.tracing import Candidate, eager_functions
+from nlpfilter.interfaces.scipy.tracing import Candidate, gradient_at
 from nlpfilter.journal import Record
 from nlpfilter.model.limits import broadcast_limit
 from nlpfilter.model.problem import Problem
@@ -73,7 +73,7 @@ class Reporter:
 
 def solve_traced(problem: Problem, settings: dict[str, Any], journalists: list[Any]) -> Finding:
     result = solve(problem, journalist=journalists, **settings)
-    gradient, _ = eager_functions(problem, settings).gradients(result.x)
+    gradient = gradient_at(problem, settings, result.x)
     sizes = [np.size(values) for values in result.constraint_values]
     return Finding(result, gradient, sizes, int(result.nfev), result.derivatives)
 

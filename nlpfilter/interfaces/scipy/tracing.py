@@ -9,10 +9,11 @@ from nlpfilter.engine.eager import EAGER
 from nlpfilter.interfaces.scipy.functions import Function, with_jax
 from nlpfilter.interfaces.scipy.purity import has_side_effects
 from nlpfilter.model.callback_output import real_copy
+from nlpfilter.model.callback_source import inside
 from nlpfilter.model.constraints import Constraint
+from nlpfilter.model.kinks import lifted_of
 from nlpfilter.model.problem import Problem
 from nlpfilter.model.source import source_of
-from nlpfilter.model.standard import Functions
 from nlpfilter.task import options_for
 
 _AGREEMENT = {"rtol": 1e-6, "atol": 1e-9}
@@ -97,17 +98,31 @@ def trace_together(
     # NumPy code fails on a tracer in many ways. If the fault is its own, a plain call shows it.
     try:
         problem = Problem(objective.fun, x0, constraints=blocks, lower=lower, upper=upper)
-        functions = eager_functions(problem, settings)
-        slopes = [part.sum() for x in points for part in functions.gradients(x)]
+        values, slopes = zip(*(_sample(problem, settings, x) for x in points), strict=True)
     except Exception:
         return None
-    values = [functions.values(x) for x in points]
     traced = [[np.ravel(f) for f, _ in values]]
     traced += [[c[part] for _, c in values] for part in source_of(problem).rows.slices]
     sound = np.isfinite(slopes).all() and all(map(Candidate.agrees_with, candidates, traced))
     return problem if sound else None
 
 
-def eager_functions(problem: Problem, settings: Mapping[str, Any]) -> Functions:
+def gradient_at(problem: Problem, settings: Mapping[str, Any], x: np.ndarray) -> np.ndarray:
     source = source_of(problem)
-    return source.model(EAGER, options_for(source, settings), source.data).functions
+    options = options_for(source, settings)
+    if lifted := lifted_of(source, options):
+        return lifted.gradient(x)
+    return source.model(EAGER, options, ()).functions.gradients(x)[0]
+
+
+def _sample(problem: Problem, settings: Mapping[str, Any], x: np.ndarray) -> tuple[Any, Any]:
+    """f and c, and the sums of the first derivatives that the method would get."""
+    source = source_of(problem)
+    options = options_for(source, settings)
+    lifted = lifted_of(source, options)
+    functions = (lifted or source).model(EAGER, options, ()).functions
+    if lifted is None:
+        return functions.values(x), [part.sum() for part in functions.gradients(x)]
+    limits = lifted.limits(EAGER, ())
+    v = inside(lifted.extended(EAGER, x, ())[0], limits.lower, limits.upper)
+    return lifted.read(EAGER, x, ())[:2], [part.sum() for part in functions.gradients(v)]

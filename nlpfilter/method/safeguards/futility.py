@@ -3,9 +3,11 @@
 from nlpfilter.engine import Flag
 from nlpfilter.method.state import Futility, Iterate, Method, State, Stride
 
-_OBJECTIVE_GAIN = 1e-7
+_OBJECTIVE_GAIN = 1e-5
 """Relative to the objective's size, or to 1."""
 _ERROR_GAIN = 0.5
+_SHORT_STEP = 0.1
+"""Where the bounds cut a step to this, the full one counts as refused."""
 
 
 def counted(method: Method, before: Futility, reached: Iterate, stride: Stride) -> Futility:
@@ -14,7 +16,9 @@ def counted(method: Method, before: Futility, reached: Iterate, stride: Stride) 
     theta, error = engine.larger(reached.point.theta, method.options.tol), reached.errors.total
     lower = f + _OBJECTIVE_GAIN * engine.larger(abs(f), 1.0) < before.objective
     closer, truer = theta < _ERROR_GAIN * before.theta, error < _ERROR_GAIN * before.error
-    refused = before.refused + engine.choose(stride.trials > 1, stride.trials - 1, 0)
+    refused = before.refused + engine.first(
+        (stride.trials > 1, stride.trials - 1), (stride.primal < _SHORT_STEP, 1), otherwise=0
+    )
     return Futility(
         refused=engine.choose(engine.some(lower, closer, truer), 0, refused),
         objective=engine.choose(lower, f, before.objective),
