@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nlpfilter.core.choice import run_method
+from nlpfilter.core.choice import Ending, run_method
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.jaxpr.lazy import outside_tracing
 from nlpfilter.journal.desk import Desk
@@ -65,7 +65,8 @@ def _solve(
 
     with Desk(journalist, settings, origin.header(model.limits)) as desk:
         watch = lambda record: desk(origin.shown(EAGER, record, data))
-        ending = run_method(model, settings, guess, start, watch, desk.on_evaluation)
+        run = _run_with_pins if model.pins else run_method
+        ending = run(model, settings, guess, start, watch, desk.on_evaluation)
         status, best, nit, nfev, origin.engine = ending
         if best is None:
             x = guess.x if guess.warm else start
@@ -75,6 +76,23 @@ def _solve(
         result = make_result(origin, best, (status, nit, nfev), data, history=desk.history)
         desk.finish(result)
     return result
+
+
+def _run_with_pins(
+    model: Any, options: Any, guess: Any, x0: np.ndarray, watch: Any, listener: Any
+) -> Ending:
+    pins = model.pins
+
+    def watch_stated(record: Any) -> bool:
+        y, z = pins.on_rows(record.multipliers, record.bound_multipliers)
+        return watch(record._replace(multipliers=y, bound_multipliers=z))
+
+    model, guess = pins.applied(model, guess)
+    ending = run_method(model, options, guess, x0, watch_stated, listener)
+    if ending.best is None:
+        return ending
+    y, z = pins.on_rows(ending.best.y, ending.best.z)
+    return ending._replace(best=ending.best._replace(y=y, z=z))
 
 
 def compile(problem: "Problem", **options: Any) -> "Solver":

@@ -1,5 +1,6 @@
 """The method behind `solve`: on the core where that is at hand, and otherwise on NumPy."""
 
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlpfilter.core import supply
-from nlpfilter.core.variants import variant_for
+from nlpfilter.core.variants import Variant, variant_for
 from nlpfilter.engine import Flag, Scalar
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.journal.record import Record
@@ -18,6 +19,9 @@ from nlpfilter.model.memo import Listener, Memo, memoized
 from nlpfilter.model.standard import Guess, Model
 from nlpfilter.options import Options
 from nlpfilter.status import Status
+
+_PATIENCE = 50
+"""Eager iterations on a tiny model that take about as long as loading LLVM and the core."""
 
 
 class Ending(NamedTuple):
@@ -35,13 +39,33 @@ class Watcher:
     def __init__(self, desk: Callable[[Record], bool], seconds: float) -> None:
         self._desk, self._deadline = desk, time.monotonic() + seconds
         self.iteration = 0
+        self.shown = -1
+        """A solve that begins again does not repeat the records up to this one."""
 
     def see(self, record: Record | None) -> int:
         if record is not None:
             self.iteration = record.iteration
-            if self._desk(record):
+            if record.iteration > self.shown and self._desk(record):
                 return Status.STOPPED
         return Status.MAX_TIME if time.monotonic() > self._deadline else RUNNING
+
+
+class _Impatient:
+    """Stops the eager engine once the process has spent its patience, if a core is ready."""
+
+    spent = 0
+
+    def __init__(self, watcher: Watcher, variant: Variant) -> None:
+        self._watcher, self._variant, self.gave_way = watcher, variant, False
+
+    def see(self, record: Record | None) -> int:
+        status = self._watcher.see(record)
+        if status == RUNNING and record is not None and _Impatient.spent < _PATIENCE:
+            _Impatient.spent += 1
+            if _Impatient.spent == _PATIENCE and supply.if_ready(self._variant):
+                self.gave_way, self._watcher.shown = True, int(record.iteration)
+                return Status.STOPPED
+        return status
 
 
 @np.errstate(all="ignore")
@@ -60,12 +84,18 @@ def run_method(
             "engine='core' cannot run with a function as mu_strategy, or with a filter of "
             "over 1,000 entries; use engine='auto'"
         )
+    watcher = Watcher(desk, options.max_wall_time)
+    if variant and options.engine == "auto" and not listener and _may_be_done_sooner(model):
+        impatient, counted = _Impatient(watcher, variant), memoized(model, None)
+        status, best = _run_eagerly(counted, options, guess, x0, impatient)
+        if not impatient.gave_way:
+            calls = counted.functions.values.calls  # type: ignore[attr-defined]
+            return Ending(Status(status), best, int(watcher.iteration), calls, "eager")
     find = supply.awaited if options.engine == "core" else supply.if_ready
     program = variant and find(variant)
     # Native code evaluates faster than a memo looks up.
     if not (program and getattr(model.functions.values, "native", None)) or listener:
         model = memoized(model, listener)
-    watcher = Watcher(desk, options.max_wall_time)
     values = model.functions.values
     if variant and program:
         from nlpfilter.core.running import run_core
@@ -75,11 +105,18 @@ def run_method(
         (status, best), calls = _run_eagerly(model, options, guess, x0, watcher), 0
     calls = values.calls if isinstance(values, Memo) else calls
     engine = "core" if program else "eager"
-    return Ending(Status(status), best, int(watcher.iteration), calls, engine)
+    return Ending(Status(status), best, max(int(watcher.iteration), watcher.shown), calls, engine)
+
+
+def _may_be_done_sooner(model: Model) -> bool:
+    """Than LLVM would be loaded. Reading any but a tiny file has loaded it already."""
+    return (
+        model.traits.repeatable and _Impatient.spent < _PATIENCE and "llvmlite" not in sys.modules
+    )
 
 
 def _run_eagerly(
-    model: Model, options: Options, guess: Guess, x0: np.ndarray, watcher: Watcher
+    model: Model, options: Options, guess: Guess, x0: np.ndarray, watcher: Watcher | _Impatient
 ) -> tuple[int, Answer | None]:
     latest = None
 

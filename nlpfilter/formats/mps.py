@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from nlpfilter.formats.textfile import decode, read_bytes
-from nlpfilter.model.callbacks import CallbackProblem
+from nlpfilter.model.callbacks import CallbackProblem, FileProblem
 
 
 def read_problem(path: Path) -> CallbackProblem:
@@ -39,7 +39,7 @@ def read_problem(path: Path) -> CallbackProblem:
         triangle = sparse.tril(_by_columns(model.hessian_, (n, n)), format="coo")
     whole, matrix = (triangle + sparse.tril(triangle, -1).T).tocsr(), rows.tocsr()
     cost, offset = np.array(lp.col_cost_), lp.offset_
-    return CallbackProblem(
+    return FileProblem(
         objective=lambda x: offset + x @ (cost + 0.5 * (whole @ x)),
         x0=np.zeros(n),
         gradient=lambda x: cost + whole @ x,

@@ -13,6 +13,7 @@ from nlpfilter.linalg.dense.solver import DenseLayout, DenseSolver
 from nlpfilter.linalg.interface import Layout, LinearSolver, Pattern
 from nlpfilter.model.callback_output import Entries, real_copy, scalar, vector
 from nlpfilter.model.limits import broadcast_limit, check_limits, traits_of
+from nlpfilter.model.pins import Pins, find_pins
 from nlpfilter.model.source import Fault
 from nlpfilter.model.standard import ExactCurvature, Functions, Limits, Model
 from nlpfilter.model.trees import Shape, as_flag, check_start, real_array
@@ -25,7 +26,7 @@ class CallbackSource:
     parameters = None
     data: tuple[np.ndarray, ...] = ()
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, repeatable: bool = False) -> None:
         _check_functions(problem)
         self.problem = problem
         self._maximize = as_flag(problem.maximize, "maximize")
@@ -46,7 +47,7 @@ class CallbackSource:
             limit(problem.row_upper, (m,), np.inf, "row_upper"),
         )
         check_limits(self.flat_limits, self.variables, self.rows)
-        self.traits = traits_of(self.flat_limits)
+        self.traits = traits_of(self.flat_limits)._replace(repeatable=repeatable)
         self.jacobian_entries = Entries(problem.jacobian_pattern, (m, n), "jacobian")
         self.hessian_entries = Entries(problem.hessian_pattern, (n, n), "hessian", symmetric=True)
         self._analyses: dict[bool, Any] = {}
@@ -105,8 +106,9 @@ class CallbackSource:
             values, gradients = _negating_first(values), _negating_first(gradients)
         hessian = lambda x, weight, y: self.hessian(x, sign * weight, y, dense)
         functions = Functions(values, gradients, hessian if self._is_exact(options) else None)
+        curvature = ExactCurvature(hessian)
         return Model(
-            functions, ExactCurvature(hessian), self.flat_limits, self.traits, layout, solver
+            functions, curvature, self.flat_limits, self.traits, layout, solver, self._pins
         )
 
     def tune(self, options: Options, given: frozenset[str]) -> Options:
@@ -200,6 +202,20 @@ class CallbackSource:
             "Jacobian": self.problem.jacobian is None and self.jacobian_entries.count > 0,
         }
         return [name for name, is_missing in missing.items() if is_missing]
+
+    @cached_property
+    def _pins(self) -> Pins | None:
+        if self.problem.jacobian is None or self.jacobian_entries.whole:
+            return None
+
+        def evaluate(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            is_defined = (
+                np.isfinite(f := self.objective(x)) and np.isfinite(self.gradient(x, f)).all()
+            )
+            return self.constraints(x) * (1.0 if is_defined else np.nan), self.jacobian(x)
+
+        x = inside(self.x0, *self.flat_limits[:2])
+        return find_pins(self.flat_limits, self.jacobian_entries.pattern, x, evaluate)
 
     @cached_property
     def _gradient_differences(self) -> Differences:

@@ -44,3 +44,11 @@ class CallbackProblem:
     @cached_property
     def _source(self) -> CallbackSource:
         return CallbackSource(self)
+
+
+class FileProblem(CallbackProblem):
+    """A model from a file. Its callbacks are ours, and known to have no side effects."""
+
+    @cached_property
+    def _source(self) -> CallbackSource:
+        return CallbackSource(self, repeatable=True)

@@ -65,6 +65,8 @@ class Traits(NamedTuple):
     """Whether a limit depends on the parameters."""
     quadratic: bool = False
     """Whether the rows are known to be linear, and the objective at most quadratic."""
+    repeatable: bool = False
+    """Whether evaluations are known to have no side effects, so that a solve may begin again."""
 
 
 class Model(NamedTuple):
@@ -76,3 +78,5 @@ class Model(NamedTuple):
     traits: Traits
     layout: Layout
     solver: LinearSolver
+    pins: Any = None
+    """Its `Pins`, if any are known."""

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from nl_files import as_binary, nl_text
 
+from nlpfilter.caching import store
 from nlpfilter.cli import main
 
 # (x - 2)^2 + (y + 1)^2 + (z - 1)^2 within the unit cube, with z^2 <= 1/4.
@@ -155,3 +156,17 @@ def test_the_program_does_not_import_jax(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("is_long", [False, True])
+def test_a_tiny_model_loads_the_core_only_if_its_solve_is_long(is_long, tmp_path):
+    valley = "o0 o2 n1e6 o77 o1 v1 o77 v0 o77 o1 n1 v0"
+    (path := tmp_path / "m.nl").write_text(nl_text(2, valley, x0=[-1.2, 1]) if is_long else bowl())
+    program = (
+        f"import sys, nlpfilter as nf; r = nf.solve(nf.read({str(path)!r}))\n"
+        "assert r.success and [each.iteration for each in r.history] == [*range(r.nit + 1)]\n"
+        "print(r.engine, 'llvmlite' in sys.modules)"
+    )
+    engine, has_llvm = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert engine == ("core" if is_long and store.folder() else "eager")
+    assert is_long or has_llvm == "False"

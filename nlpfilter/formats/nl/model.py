@@ -16,7 +16,7 @@ from nlpfilter.formats.nl.imported import Call, find_functions
 from nlpfilter.formats.nl.scanner import ENTRY, Contents, scan
 from nlpfilter.formats.nl.structure import MOST_ENTRIES, TooDense
 from nlpfilter.formats.textfile import decode, read_bytes, read_text
-from nlpfilter.model.callbacks import CallbackProblem
+from nlpfilter.model.callbacks import CallbackProblem, FileProblem
 
 _OWNERS = ("variables", "rows", "objectives", "problem")
 _MOST_NAMED = 3
@@ -51,7 +51,7 @@ class Model:
                 "limited-memory BFGS takes its place",
                 stacklevel=2,
             )
-        return CallbackProblem(
+        return FileProblem(
             evaluator.objective, self.x0, evaluator.gradient, evaluator.constraints,
             evaluator.jacobian, evaluator.hessian if pattern else None, evaluator.jacobian_pattern,
             pattern, *self.bounds, *self.limits, name=self.name, maximize=self.maximize,
