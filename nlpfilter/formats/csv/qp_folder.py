@@ -37,6 +37,8 @@ def read_arrays(folder: Path) -> dict[str, np.ndarray]:
     empty = {role: tables.pop(role) for role in list(tables) if tables[role].is_empty}
     _check_roles(folder, tables)
     for role in sorted(empty.keys() - set("AbDe")):
+        if role in ("Q", "c"):
+            raise ValueError(f"{empty[role].path} is empty; fill it, or remove it if {role} is 0")
         warnings.warn(f"{empty[role].path} is empty, so it counts as missing", stacklevel=3)
     mark = expected_mark(tables.values())
     arrays: dict[str, np.ndarray] = {}

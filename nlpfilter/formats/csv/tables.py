@@ -8,6 +8,7 @@ import csv
 import re
 from collections.abc import Callable, Iterable
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,6 +33,9 @@ _PLAIN = str.maketrans(
 )
 _NO_VALUE = re.compile(r"nan|n/?a|null|none|#[a-z/0]+[!?]|#n/a|#nv|##+$", re.IGNORECASE)
 
+Rows = list[tuple[int, list[str]]]
+"""Each row's line in the file, and its cells."""
+
 
 class Reading(NamedTuple):
     """One way to read a file."""
@@ -47,6 +51,8 @@ class Reading(NamedTuple):
     """The decimal mark."""
     grouped: str
     """A cell that was read as having thousands separators, if any."""
+    skipped: str
+    """A row that was passed over, though it may have been meant as data."""
 
 
 class Table:
@@ -104,15 +110,19 @@ class Table:
         return first
 
     def _misfit(self, wanted: str) -> ValueError:
-        if not self.readings:
+        readings = [reading for reading in self.readings if reading.values.size]
+        if not readings and self._failures:
             return max(self._failures, key=lambda failure: failure[0])[1]
-        reading = self.readings[0]
+        if not readings:
+            return ValueError(f"{self.path} has no numbers, but needs {wanted}")
+        reading = readings[0]
         rows, columns = reading.values.shape
-        message = f"{self.path} has {rows} x {columns} numbers"
-        message += f", from row {reading.lines[0]} on" if rows else ""
+        message = f"{self.path} has {rows} x {columns} numbers, from row {reading.lines[0]} on"
         message += f", but needs {wanted}"
-        if reading.delimiter == _NOTHING and reading.mark == ",":
+        if reading.delimiter == _NOTHING and reading.mark == "," and self._failures:
             message += f". If its commas separate cells: {self._failures[0][1]}"
+        elif reading.skipped:
+            message += f". {reading.skipped}"
         return ValueError(message)
 
 
@@ -172,14 +182,17 @@ def _is_word(cell: str) -> bool:
     return bool(has_letter) and not mistyped and not _NO_VALUE.fullmatch(cell)
 
 
-def _read(path: Path, rows: list[tuple[int, list[str]]], delimiter: str, mark: str) -> Reading:
+def _read(path: Path, rows: Rows, delimiter: str, mark: str) -> Reading:
     number = cache(lambda cell: _number(cell, mark))
-    header, rows, labels = _frame(rows, lambda cell: number(cell) is not None)
+    header, body, labels = _frame(rows, lambda cell: number(cell) is not None)
+    skipped, rows = _skipped(rows, len(rows) - len(body)), body
     width = max((len(cells) for _, cells in rows), default=0)
     filled = [j for j in range(width) if any(cells[j : j + 1] > [""] for _, cells in rows)]
     is_notes = lambda j: all(_is_word(c) for _, cells in rows for c in cells[j : j + 1] if c)
     while len(filled) > 1 and is_notes(filled[-1]):
         filled.pop()
+    while labels and len(filled) > 1 and is_notes(filled[0]):
+        del filled[0]
     first, width = (filled[0], filled[-1] + 1) if filled else (0, 0)
     values, grouped = np.full((len(rows), width - first), np.nan), ""
     for i, (line, cells) in enumerate(rows):
@@ -193,7 +206,20 @@ def _read(path: Path, rows: list[tuple[int, list[str]]], delimiter: str, mark: s
                 grouped = grouped or (f"{cell!r} in row {line}" if parsed[1] else "")
             elif cell:
                 raise ValueError(f"{path}, row {line}: {_why_not(cell, first + j + 1)}")
-    return Reading(values, [line for line, _ in rows], [header, labels], delimiter, mark, grouped)
+    lines = [line for line, _ in rows]
+    # R leaves out the header's corner, so a short header is not matched to the columns.
+    header = [name for name in (header[first:width] if len(header) >= width else header) if name]
+    return Reading(values, lines, [header, labels], delimiter, mark, grouped, skipped)
+
+
+def _skipped(rows: Rows, headings: int) -> str:
+    if headings > 1:
+        line, cells = rows[headings - 1]
+        shown = ", ".join(map(repr, cells[:5]))
+        return f"Row {line} ({shown}) was taken for a heading"
+    lines = [line for line, _ in rows]
+    gaps = (line + 1 for line, after in pairwise(lines) if after > line + 1)
+    return next((f"Row {line} is empty, and was skipped" for line in gaps), "")
 
 
 def _why_not(cell: str, column: int) -> str:
@@ -202,27 +228,14 @@ def _why_not(cell: str, column: int) -> str:
     return f"{cell!r} in column {column} is not a number"
 
 
-def _frame(
-    rows: list[tuple[int, list[str]]], is_number: Callable[[str], bool]
-) -> tuple[list[str], list[tuple[int, list[str]]], list[str]]:
+def _frame(rows: Rows, is_number: Callable[[str], bool]) -> tuple[list[str], Rows, list[str]]:
     """Take off the titles and header above the numbers, and the labels to their left."""
     contents = [[cell for cell in cells if cell] or [""] for _, cells in rows]
-    is_labelled = lambda cells: _is_word(cells[0]) and cells[1:] and all(map(is_number, cells[1:]))
-    labelled = (
-        bool(rows) and is_labelled(contents[-1]) and not any(is_number(c[0]) for c in contents)
-    )
-    top = 0
-
-    def is_heading(cells: list[str]) -> bool:
-        if any(map(is_number, cells)):  # A title may hold a year. A row of data may hold a slip.
-            is_data = len(cells) == len(contents[-1]) and all(map(is_number, cells[1:]))
-            return _is_word(cells[0]) and not is_data
-        is_unit = lambda cell: not (re.search(r"\d", cell) or _NO_VALUE.fullmatch(cell))
-        return _is_word(cells[0]) or all(map(is_unit, cells))
-
-    while top < len(rows) and is_heading(contents[top]):
-        top += 1
-    named = [cells for cells in contents[:top] if all(map(_is_word, cells))]
+    numeric = [cells for cells in contents if any(map(is_number, cells))]
+    labelled = bool(numeric) and _is_word(numeric[-1][0])
+    labelled &= not any(is_number(cells[0]) for cells in numeric)
+    top = _count_headings([cells for _, cells in rows], is_number)
+    named = [rows[i][1] for i in range(top) if all(map(_is_word, contents[i]))]
     header = named[-1] if named else []
     if _has_counted_labels([cells for _, cells in rows[max(top - 1, 0) :]], bool(top)):
         labelled, top = True, top or 1
@@ -233,6 +246,35 @@ def _frame(
         place = next(j for j, cell in enumerate(cells) if cell)
         body.append((line, [*cells[:place], "", *cells[place + 1 :]]))
     return header, body, [cells[0] for cells in contents[top:] if _is_word(cells[0])]
+
+
+def _count_headings(rows: list[list[str]], is_number: Callable[[str], bool]) -> int:
+    """A title may hold a year, and a row of data a slip. The last numbers show how data look."""
+    last = next((cells for cells in rows[::-1] if any(map(is_number, cells))), [""])
+    numeric = [j for j, cell in enumerate(last) if is_number(cell)]
+    is_value = lambda cell: is_number(cell) or _NO_VALUE.fullmatch(cell)
+    is_unit = lambda cell: not (re.search(r"\d", cell) or _NO_VALUE.fullmatch(cell))
+    below_header = False
+    for top, cells in enumerate(rows):
+        filled = [cell for cell in cells if cell] or [""]
+        own = [cells[j] for j in numeric if j < len(cells)]
+        whole = bool(own) and len(own) == len(numeric)
+        # A row of cells that is being read as one number with a decimal comma.
+        parts = [part.strip() for part in cells[0].split(",")] if len(last) == 1 else []
+        if top and len(parts) == last[0].count(",") + 1 and any(map(is_value, parts)):
+            return top
+        if whole and (any if below_header else all)(map(is_value, own)):
+            return top
+        if whole and below_header and not any(own) and any(last[: numeric[0]]):
+            return top  # A label without its numbers.
+        if any(map(is_number, filled)):
+            is_data = len(filled) == sum(map(bool, last)) and all(map(is_value, filled[1:]))
+            if is_data or not _is_word(filled[0]):
+                return top
+        elif not (_is_word(filled[0]) or all(map(is_unit, filled))):
+            return top
+        below_header |= whole and all(map(_is_word, own))
+    return len(rows)
 
 
 def _has_counted_labels(rows: list[list[str]], has_header: bool) -> bool:
