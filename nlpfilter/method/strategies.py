@@ -48,7 +48,7 @@ def adaptive(now: Centrality) -> Scalar:
     return now.best_of(now.mean * _SHARES)
 
 
-RULES: dict[Any, Callable[[Centrality], Scalar]] = {
+RULES: dict[str, Callable[[Centrality], Scalar]] = {
     "mehrotra": mehrotra,
     "loqo": loqo,
     "adaptive": adaptive,

@@ -105,3 +105,13 @@ def test_a_users_function_chooses_mu(run):
     assert_solved(problem, result := run(problem, mu_strategy=rule, history=True))
     mu = result.history.mu
     assert np.median(mu[1:] / mu[:-1]) == pytest.approx(0.5)
+
+
+def test_a_rule_need_not_be_hashable():
+    class Shrinking:
+        __hash__ = None
+
+        def __call__(self, centrality):
+            return 0.2 * centrality.mean
+
+    assert_solved(problem := hs71(), nf.solve(problem, mu_strategy=Shrinking()))

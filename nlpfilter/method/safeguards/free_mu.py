@@ -92,7 +92,7 @@ def predictor_corrector(method: Method, state: State, found: Corrected) -> Aimed
         error=iterate.errors.total,
         best_of=lambda candidates: _best_mu(method, iterate, found, candidates),
     )
-    mu = RULES.get(strategy, strategy)(centrality)  # type: ignore[operator]
+    mu = (RULES[strategy] if isinstance(strategy, str) else strategy)(centrality)
     # A shifted matrix gives short steps, and a prediction that is too hopeful.
     least = engine.choose(found.shifts.hessian > 0, options.nonconvex_centring * mean, 0.0)
     mu = _within_range(method, state.barrier, engine.larger(mu + _ZERO, least))
