@@ -14,7 +14,7 @@ from jax._src.source_info_util import user_frames
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from nlpfilter.engine import Array
-from nlpfilter.jaxpr.equations import bind
+from nlpfilter.jaxpr.equations import aval, bind
 from nlpfilter.jaxpr.internals import callee
 from nlpfilter.jaxpr.lifting.loops import outside_the_loop
 from nlpfilter.jaxpr.lifting.operations import KINKS
@@ -91,7 +91,7 @@ class Graph:
         def read(atom: Any) -> Node:
             if not isinstance(atom, Literal):
                 return known[atom]
-            value = np.asarray(atom.val, atom.aval.dtype)
+            value = np.asarray(atom.val, aval(atom).dtype)
             return self._add("constant", (), atom.aval, value, key=(value.dtype, value.tobytes()))
 
         for eqn in jaxpr.eqns:
@@ -122,9 +122,9 @@ class Graph:
         return [self._add("pick", (node,), v.aval, i, (node, i)) for i, v in enumerate(eqn.outvars)]
 
     def _add(
-        self, operation: str, inputs: tuple[Node, ...], aval: Any, detail: Any, key: Any = None
+        self, operation: str, inputs: tuple[Node, ...], kind: Any, detail: Any, key: Any = None
     ) -> Node:
-        shape, dtype = getattr(aval, "shape", ()), getattr(aval, "dtype", None)
+        shape, dtype = getattr(kind, "shape", ()), getattr(kind, "dtype", None)
         varies = any(each.varies for each in inputs)
         node = Node(len(self.nodes), operation, inputs, shape, dtype, varies, detail)
         with suppress(TypeError):  # A parameter may not be hashable.

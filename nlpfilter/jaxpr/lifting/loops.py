@@ -54,7 +54,8 @@ def outside_the_loop(eqn: JaxprEqn) -> ClosedJaxpr | None:
             known = dict(zip([*passed, *sliced], [*given, *row], strict=True))
             return run(rest, fixed | zeros | known, moved)
 
-        last, history = [], []
+        last: list[Any] = []
+        history: list[Any] = []
         if states or passed:
             start = [first[i] for i in states]
             last, history = lax.scan(step, start, slices, length, eqn.params["reverse"])
