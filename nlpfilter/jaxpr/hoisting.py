@@ -23,6 +23,7 @@ from nlpfilter.jaxpr.equations import (
     variables,
 )
 from nlpfilter.jaxpr.internals import scan_carry
+from nlpfilter.jaxpr.program import is_from_jax
 
 Environment = dict[Var, Any]
 
@@ -32,7 +33,7 @@ _MOST_GROWTH = 16
 
 
 def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
-    if not _holds_scan(jaxpr.eqns):
+    if not (_holds_scan(jaxpr.eqns) or any(map(_has_users_rule, jaxpr.eqns))):
         return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
     return run(jaxpr.eqns, known, jaxpr.outvars, _apply)
@@ -42,12 +43,21 @@ def _holds_scan(equations: Sequence[JaxprEqn]) -> bool:
     return any(eqn.primitive.name == "scan" for eqn in nested_equations(equations))
 
 
+def _has_users_rule(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    is_own = name == "custom_jvp_call" and not is_from_jax(eqn.params["call_jaxpr"].jaxpr)
+    return is_own or name == "custom_vjp_call"
+
+
 def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     name = eqn.primitive.name
     if name == "scan" and eqn.params["length"] and not eqn.effects:
         return _scan(eqn, operands)
     if name == "jit" and _holds_scan([eqn]):
         return evaluate(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, *operands)
+    if _has_users_rule(eqn):
+        # The rule may index a constant by a tracer, as odeint's does, and NumPy's arrays refuse.
+        operands = [*map(jnp.asarray, operands)]
     if name == "dynamic_slice":
         # A slice is moved back inside its array, but the derivative of a mapped one is not.
         source, *starts = operands

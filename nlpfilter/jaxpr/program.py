@@ -20,6 +20,7 @@ from nlpfilter.caching.shelf import digest
 from nlpfilter.engine import Array
 from nlpfilter.jaxpr.internals import with_constants
 from nlpfilter.jaxpr.reference import interpret
+from nlpfilter.jaxpr.scipy_sparse import traceable_products
 
 _JAX_FOLDER = os.path.dirname(jax.__file__)
 _EDITION = jax.make_user_context()
@@ -106,7 +107,7 @@ def is_key(value: Any) -> bool:
 
 def _trace(function: Callable[..., Any], examples: Sequence[np.ndarray]) -> ClosedJaxpr:
     # Left to itself, JAX reads x[n] as x[n - 1], and a different problem would be solved.
-    with check_static_indices(True):
+    with check_static_indices(True), traceable_products():
         return jax.make_jaxpr(lambda *args: function(*args))(*examples)
 
 

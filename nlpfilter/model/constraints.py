@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nlpfilter.jaxpr.lazy import jnp
+from nlpfilter.jaxpr import scipy_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,6 @@ def _product_with(matrix: Any, argument: str) -> Callable[..., Any]:
             )
         if entries is None:
             return np.asarray(matrix) @ x.ravel()
-        terms = entries.data * x.ravel()[entries.col]
-        return jnp.zeros(matrix.shape[0]).at[entries.row].add(terms)
+        return scipy_sparse.product(entries, x.ravel())
 
     return product

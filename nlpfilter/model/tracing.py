@@ -11,6 +11,7 @@ import numpy as np
 
 from nlpfilter.engine import Array
 from nlpfilter.jaxpr.program import Program
+from nlpfilter.jaxpr.scipy_sparse import blamed_matrix
 from nlpfilter.model.constraints import Constraint
 from nlpfilter.model.limits import (
     broadcast_bound,
@@ -128,7 +129,13 @@ def _call(function: Callable[..., Any], label: str, *args: Any) -> Any:
     try:
         return function(*args)
     except (TypeError, ValueError, IndexError) as error:
-        if isinstance(error, _NEEDS_NUMBERS) or isinstance(error.__cause__, _NEEDS_NUMBERS):
+        needs = isinstance(error, _NEEDS_NUMBERS) or isinstance(error.__cause__, _NEEDS_NUMBERS)
+        if (needs or isinstance(error, TypeError)) and (matrix := blamed_matrix(error)):
+            raise UntraceableError(
+                f"JAX cannot trace what {label} does with SciPy's {matrix}. Use it only in "
+                "products, as A @ x or x @ A, or make it dense first with A.toarray()"
+            ) from error
+        if needs:
             raise UntraceableError(
                 f"JAX cannot trace {label}: it needs the value of x or params. Use jax.numpy in "
                 "place of numpy and math, and jnp.where in place of `if` or a boolean index. "

@@ -76,6 +76,11 @@ def snapshot(tree: Any, argument: str, keep_integers: bool = False) -> Any:
             )
         if is_key(leaf):
             raise TypeError(f"{name} is a random key; pass the random numbers, or its key_data")
+        if hasattr(leaf, "tocoo"):
+            raise TypeError(
+                f"{name} is a sparse {type(leaf).__name__}; let the functions close over it, or "
+                "pass its toarray()"
+            )
         kind = np.asarray(leaf).dtype.kind
         dtype: Any = (
             bool if kind == "b" else np.int64 if kind in "iu" and keep_integers else np.float64
