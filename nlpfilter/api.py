@@ -58,22 +58,25 @@ def _solve(
     origin = _origin_of(problem, options)
     if is_traced((x0, params, warm_start)):
         raise TypeError("solve() cannot run inside jit, vmap or grad; use a solver from compile()")
-    task = read_task(origin.source, x0, params, warm_start)
-    origin, (start, guess, data) = restated(origin, task, warm_start)
-    settings = origin.options
-    model = model_for(origin.working, EAGER, settings, data)
+    origin, task = restated(origin, read_task(origin.source, x0, params, warm_start), warm_start)
+    settings, data, sibling = origin.options, task.data, origin.sibling
+    model: Any = None if sibling else model_for(origin.working, EAGER, settings, data)
+    limits = origin.source.limits(EAGER, data) if sibling else model.limits
 
-    with Desk(journalist, settings, origin.header(model.limits)) as desk:
+    with Desk(journalist, settings, origin.header(limits)) as desk:
         watch = lambda record: desk(origin.shown(EAGER, record, data))
-        run = _run_with_pins if model.pins else run_method
-        ending = run(model, settings, guess, start, watch, desk.on_evaluation)
-        status, best, nit, nfev, origin.engine = ending
+        if sibling:
+            ending = sibling.run(settings, task, watch)
+        else:
+            run = _run_with_pins if model.pins else run_method
+            ending = run(model, settings, task.guess, task.x0, watch, desk.on_evaluation)
+        status, best, nit, nfev, origin.engine, proofs = ending
         if best is None:
-            x = guess.x if guess.warm else start
-            best = no_answer(EAGER, model, np.clip(x, model.limits.lower, model.limits.upper))
+            x = task.guess.x if task.guess.warm else task.x0
+            best = no_answer(EAGER, model, np.clip(x, limits.lower, limits.upper))
         else:
             status, best = origin.settled(EAGER, status, best, data)
-        result = make_result(origin, best, (status, nit, nfev), data, history=desk.history)
+        result = make_result(origin, best, (status, nit, nfev), data, None, desk.history, proofs)
         desk.finish(result)
     return result
 
@@ -102,10 +105,11 @@ def compile(problem: "Problem", **options: Any) -> "Solver":
     if callable(problem):
         raise TypeError("compile takes a Problem; build one with Problem(objective, x0, ...)")
     origin = _origin_of(problem, options)
-    return Solver(origin.problem, origin.options)
+    return Solver(origin.problem, origin.options, origin.sibling)
 
 
 def _origin_of(problem: Any, options: dict[str, Any]) -> Origin:
     if isinstance(problem, Outline):
         raise TypeError("a pickled result does not keep its problem; build the Problem again")
-    return Origin(problem, options_for(source_of(problem), options))
+    source = source_of(problem)
+    return Origin(problem, options_for(source, options), sibling=getattr(source, "sibling", None))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,13 +25,24 @@ if TYPE_CHECKING:
     from nlpfilter.model.lifted import LiftedSource
 
 
+class Proofs(NamedTuple):
+    """That there is no solution. Each is NaN unless the status calls for it."""
+
+    infeasible: Any
+    unbounded: Any
+
+
 class Origin:
     """What a result came from. JAX compares this, so the options do not count."""
 
     engine: str | None = None
+    sibling: Any = None
+    """The method, unless it is the barrier method."""
 
-    def __init__(self, problem: Any, options: Options, engine: str | None = None) -> None:
-        self.problem, self.options, self.engine = problem, options, engine
+    def __init__(
+        self, problem: Any, options: Options, engine: str | None = None, sibling: Any = None
+    ) -> None:
+        self.problem, self.options, self.engine, self.sibling = problem, options, engine, sibling
 
     @property
     def source(self) -> Any:
@@ -39,7 +50,7 @@ class Origin:
 
     @cached_property
     def lifted(self) -> "LiftedSource | None":
-        return lifted_of(self.source, self.options)
+        return None if self.sibling else lifted_of(self.source, self.options)
 
     @property
     def working(self) -> Any:
@@ -149,10 +160,26 @@ class Result:
     _history: History | None = None
     _extras: Any = None
     """x, y and z of the variables and rows that replace kinks, for a warm start."""
+    _proofs: Proofs | None = None
 
     @property
     def success(self) -> Any:
         return self.status == Status.SOLVED
+
+    @property
+    def certificate(self) -> Any:
+        """The proof of `INFEASIBLE` or `UNBOUNDED`, from a method that has one; or None.
+
+        For a batch, a list with one for each member.
+        """
+        self._require_numbers("certificate")
+        if np.ndim(self.fun):
+            return [self._member(i).certificate for i in range(len(self.fun))]
+        if self._proofs is None or self.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return None
+        return (
+            self._proofs.unbounded if self.status == Status.UNBOUNDED else self._proofs.infeasible
+        )
 
     @property
     def problem(self) -> Any:
@@ -182,7 +209,9 @@ class Result:
         self._require_numbers("message")
         if np.ndim(self.fun):
             return [self._member(i).message for i in range(len(self.fun))]
-        return messages.explain(self, self._origin.options, self._data())
+        sibling, options = self._origin.sibling, self._origin.options
+        own = sibling and sibling.explain(self, options)
+        return own or messages.explain(self, options, self._data())
 
     @cached_property
     def history(self) -> Any:
@@ -263,6 +292,7 @@ class Result:
 _LEAVES = (
     *("x", "fun", "status", "nit", "nfev", "violation", "multipliers", "bound_multipliers"),
     *("constraint_values", "mu", "params", "_objective_weight", "_tape", "_extras"),
+    "_proofs",
 )
 
 
@@ -293,6 +323,7 @@ def make_result(
     data: tuple[Array, ...],
     tape: Any = None,
     history: History | None = None,
+    proofs: Proofs | None = None,
 ) -> Result:
     """`counts` holds the status, the iterations and the evaluations."""
     source = origin.source
@@ -316,4 +347,5 @@ def make_result(
         _origin=origin,
         _history=history,
         _extras=extras,
+        _proofs=proofs,
     )

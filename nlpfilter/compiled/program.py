@@ -18,6 +18,7 @@ from nlpfilter.method.state import RUNNING, Answer
 from nlpfilter.model.limits import is_empty_range
 from nlpfilter.model.source import Source
 from nlpfilter.result import Origin
+from nlpfilter.sibling import Ending, Observer
 from nlpfilter.status import Status
 from nlpfilter.task import Task, model_for
 
@@ -26,6 +27,7 @@ class Outcome(NamedTuple):
     packed: Array
     """The answer and the counts in one vector, since a call pays for each array it returns."""
     tape: Any
+    proofs: Any = None
 
 
 class _Log(NamedTuple):
@@ -34,9 +36,29 @@ class _Log(NamedTuple):
 
 
 def run(origin: Origin, task: Task) -> Outcome:
-    source, options = origin.working, origin.options
+    options, now = origin.options, clock(math.isfinite(origin.options.max_wall_time))
+
+    def observe(log: _Log, after: Scalar, is_new: Flag, record: Callable[[], Record]) -> Any:
+        if options.history:
+            write = lambda: tape.write(log.tape, origin.shown(TRACED, record(), task.data))
+            log = log._replace(tape=TRACED.cond(is_new, write, lambda: log.tape))
+        return log, TRACED.choose(now(after) > log.deadline, Status.MAX_TIME, RUNNING)
+
+    log = _Log(
+        tape.blank(options, task.x0.size, origin.source.rows.size) if options.history else None,
+        now(task.guess.x[0]) + options.max_wall_time,
+    )
+    if origin.sibling:
+        ending, log = origin.sibling.trace(options, task, observe, log)
+    else:
+        ending, log = _barrier_method(origin, task, observe, log)
+    counts = ending.status, jnp.maximum(ending.iterations, 0), ending.evaluations
+    return Outcome(pack(ending.best, counts), log.tape, ending.proofs)
+
+
+def _barrier_method(origin: Origin, task: Task, observe: Observer, log: Any) -> tuple[Ending, Any]:
     x0, guess, data = task
-    model = model_for(source, TRACED, options, data)
+    model = model_for(origin.working, TRACED, origin.options, data)
     limits = model.limits
     # Traced limits cannot be refused with an error. A NaN start ends the solve at once.
     empty = is_empty_range(limits.lower, limits.upper).any()
@@ -46,25 +68,11 @@ def run(origin: Origin, task: Task) -> Outcome:
         x0, exact = origin.lifted.extended(TRACED, x0, data)
         refused |= ~exact
     x0, guess = TRACED.choose(refused, (x0 * np.nan, guess._replace(x=x0 * np.nan)), (x0, guess))
-
-    now = clock(math.isfinite(options.max_wall_time))
-
-    def observe(log: _Log, best: Answer, is_new: Flag, record: Callable[[], Record]) -> Any:
-        if options.history:
-            write = lambda: tape.write(log.tape, origin.shown(TRACED, record(), data))
-            log = log._replace(tape=TRACED.cond(is_new, write, lambda: log.tape))
-        late = now(best.merit) > log.deadline
-        return log, TRACED.choose(late, Status.MAX_TIME, RUNNING)
-
-    log = _Log(
-        tape.blank(options, task.x0.size, origin.source.rows.size) if options.history else None,
-        now(guess.x[0]) + options.max_wall_time,
-    )
-    status, ledger = minimize(Setting(TRACED, options, model, observe), guess, x0, log)
+    watch = lambda log, best, *news: observe(log, best.merit, *news)
+    status, ledger = minimize(Setting(TRACED, origin.options, model, watch), guess, x0, log)
     status, best = origin.settled(TRACED, status, ledger.best, data)
     status = TRACED.choose(empty, Status.INFEASIBLE, status)
-    counts = status, jnp.maximum(ledger.iteration, 0), ledger.evaluations
-    return Outcome(pack(best, counts), ledger.log.tape)
+    return Ending(status, best, ledger.iteration, ledger.evaluations, "compiled"), ledger.log
 
 
 def pack(answer: Answer, counts: tuple[Scalar, ...]) -> Array:

@@ -27,21 +27,22 @@ from nlpfilter.task import Task, lift_task, read_task
 class Solver:
     """What `compile` returns. It never compiles again for the same shapes."""
 
-    def __init__(self, problem: Any, options: Options) -> None:
+    def __init__(self, problem: Any, options: Options, sibling: Any = None) -> None:
         if options.progress:
             raise ValueError("option progress needs solve(); a compiled solver has no live output")
         self._verbose = options.verbose
         options = replace(options, history=True) if options.verbose else options
-        self._origin = Origin(problem, options, "compiled")
+        self._origin = Origin(problem, options, "compiled", sibling)
         source = self._origin.source
         with jax.core.eval_context():
             self._top_level = get_opaque_trace_state()
-            self._distrust = self._origin.working.obstacle
+            traced = sibling or self._origin.working
+            self._distrust = traced.obstacle
             solve = partial(run, self._origin)
             task = lift_task(self._origin, read_task(source))
             key = None
             if not callable(options.mu_strategy):
-                key = self._origin.working.key("compiled", options, problem.maximize)
+                key = traced.key("compiled", options, problem.maximize)
             self._routine = Routine(solve, task, natively=not self._distrust, key=key)
 
     @property
@@ -65,21 +66,23 @@ class Solver:
         source, task = self._origin.working, lift_task(self._origin, task, warm_start)
         if get_opaque_trace_state() != self._top_level or is_traced(task):
             # Without the copy, custom_jvp fails under a vmap over NumPy arrays inside jit.
-            packed, tape = self._differentiable(jax.tree.map(jnp.copy, task))
+            packed, tape, proofs = self._differentiable(jax.tree.map(jnp.copy, task))
             answer, counts = unpack(source, packed)
-            return make_result(self._origin, answer, tuple(counts), task.data, tape)
+            return make_result(self._origin, answer, tuple(counts), task.data, tape, None, proofs)
 
-        packed, tape = self._routine(task)
+        packed, tape, proofs = self._routine(task)
         answer, counts = unpack(source, np.require(packed, requirements="W"))
         status, nit, nfev = counts.tolist()
-        result = make_result(self._origin, answer, (Status(status), nit, nfev), task.data, tape)
+        counts = Status(status), nit, nfev
+        result = make_result(self._origin, answer, counts, task.data, tape, None, proofs)
         if self._verbose:
             replay(result)
         return result
 
     @cached_property
     def _differentiable(self) -> Callable[[Task], Outcome]:
-        sensitivity = Sensitivity(self._origin.working, self.options)
+        sibling, working, options = self._origin.sibling, self._origin.working, self.options
+        sensitivity = sibling.sensitivity(options) if sibling else Sensitivity(working, options)
         solve = jax.custom_jvp(lambda task: as_operation(self._routine, task))
 
         @solve.defjvp
@@ -89,7 +92,7 @@ class Solver:
             solved = counts[0] == Status.SOLVED
             x, f, c, y, z = sensitivity.tangent(answer, solved, data, tangents[0].data)
             change = pack(Answer(x, f, c, y, z, 0.0, 0.0, 0.0, None, None), (0, 0, 0))
-            return outcome, Outcome(change, jax.tree.map(_no_change, outcome.tape))
+            return outcome, Outcome(change, *jax.tree.map(_no_change, outcome[1:]))
 
         return solve
 

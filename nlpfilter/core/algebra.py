@@ -153,21 +153,28 @@ class _OpenAssembly(Assembly):
         self.zero = len(given["hessian_rows"]) + len(given["jacobian_rows"]) + self.size
         self.own_curvature, self.places = given["own_curvature"], given["whole_places"]
         self.is_row: Array = jnp.concatenate([jnp.zeros(_N, bool), jnp.ones(_M, bool)])
-        self._by_rows = _RowProducts(engine, given)
+        self._by_rows = RowProducts(
+            engine, *(given[f"whole_{name}"] for name in ("starts", "columns", "places"))
+        )
 
     def _products(self, engine: Engine) -> Any:
         return self._by_rows
 
 
-class _RowProducts:
-    """Products with the whole symmetric matrix, by a loop over each row."""
+class RowProducts:
+    """Products with a whole symmetric matrix, by a loop over each row."""
 
-    def __init__(self, engine: Engine, given: dict[str, Array]) -> None:
-        self._starts, self._columns = given["whole_starts"], given["whole_columns"]
-        self._places, self._size = given["whole_places"], engine.size(_N + _M).astype(INDEX)
+    def __init__(self, engine: Engine, starts: Array, columns: Array, places: Array = None) -> None:
+        """`places` tells where the entries are among the values, if they are not in order."""
+        self._starts, self._columns, self._places = starts, columns, places
+        self._length = len(starts) - 1
+        self._size = engine.size(self._length).astype(INDEX)
 
     def prepare(self, values: Array) -> Array:
-        return take(values, self._places)
+        return values if self._places is None else take(values, self._places)
+
+    def times(self, entries: Array, vector: Array) -> Array:
+        return self._sums(entries, partial(at, vector), jnp.positive)[0]
 
     def row_sums(self, entries: Array) -> Array:
         return self._sums(entries, lambda column: 1.0, abs)[0]
@@ -190,7 +197,7 @@ class _RowProducts:
             sums = loop(*span, add, (np.float64(0.0),) * len(forms))
             return tuple(put(each, row, total) for each, total in zip(results, sums, strict=True))
 
-        return loop(0, self._size, fill, tuple(jnp.zeros(_N + _M) for _ in forms))
+        return loop(0, self._size, fill, tuple(jnp.zeros(self._length) for _ in forms))
 
 
 class _Linked(_Algebra):

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,19 +18,11 @@ from nlpfilter.method.state import RUNNING, Answer
 from nlpfilter.model.memo import Listener, Memo, memoized
 from nlpfilter.model.standard import Guess, Model
 from nlpfilter.options import Options
+from nlpfilter.sibling import Ending
 from nlpfilter.status import Status
 
 _PATIENCE = 50
 """Eager iterations on a tiny model that take about as long as loading LLVM and the core."""
-
-
-class Ending(NamedTuple):
-    status: Status
-    best: Answer | None
-    """None if Ctrl-C came before the first iterate."""
-    iterations: int
-    evaluations: int
-    engine: str
 
 
 class Watcher:
@@ -78,7 +70,7 @@ def run_method(
     listener: Listener | None,
 ) -> Ending:
     """Ctrl-C ends it as `STOPPED`, with the best point so far."""
-    variant = None if options.engine == "eager" else variant_for(model, options)
+    variant = variant_for(model, options)
     if options.engine == "core" and variant is None:
         raise ValueError(
             "engine='core' cannot run with a function as mu_strategy, or with a filter of "
@@ -91,8 +83,7 @@ def run_method(
         if not impatient.gave_way:
             calls = counted.functions.values.calls  # type: ignore[attr-defined]
             return Ending(Status(status), best, int(watcher.iteration), calls, "eager")
-    find = supply.awaited if options.engine == "core" else supply.if_ready
-    program = variant and find(variant)
+    program = variant and supply.for_engine(variant, options.engine)
     # Native code evaluates faster than a memo looks up.
     if not (program and getattr(model.functions.values, "native", None)) or listener:
         model = memoized(model, listener)

@@ -6,12 +6,12 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from nlpfilter.caching import store
-from nlpfilter.core.variants import Variant, usual_variants
+from nlpfilter.core.variants import usual_variants
 from nlpfilter.native import AVAILABLE, Unsupported
 
 if TYPE_CHECKING:
@@ -19,11 +19,25 @@ if TYPE_CHECKING:
     from nlpfilter.native.program import Program
 
 _SECONDS_BETWEEN_LOOKS = 1.0
-_BUILDER = "from nlpfilter.core import supply as s; s.build_quietly(s.{!r})"
+_BUILDER = "from nlpfilter.core import supply; from {} import {}; supply.build_quietly({!r})"
+
+
+class Variant(Protocol):
+    """All that one core's code depends on. Its `repr` rebuilds it, and its `str` is for people."""
+
+    def build(self) -> "Image": ...
+
 
 _loaded: dict[Variant, "Program"] = {}
 _next_look: dict[Variant, float] = {}
 _lock = threading.Lock()
+
+
+def for_engine(variant: Variant, engine: str) -> "Program | None":
+    """As the option `engine` asks. None means that the eager engine runs."""
+    if engine == "eager":
+        return None
+    return awaited(variant) if engine == "core" else if_ready(variant)
 
 
 def if_ready(variant: Variant) -> "Program | None":
@@ -50,10 +64,12 @@ def awaited(variant: Variant) -> "Program":
     return _loaded[variant]
 
 
-def fill(announce: Callable[[Variant], None] = lambda variant: None) -> None:
-    """Build and store the usual variants. An `OSError` says why that cannot be done."""
+def fill(
+    announce: Callable[[Variant], None] = lambda variant: None, others: Sequence[Variant] = ()
+) -> None:
+    """Build and store the usual variants, and others. An `OSError` says why that cannot be done."""
     folder = store.writable_folder()
-    for variant in usual_variants():
+    for variant in (*usual_variants(), *others):
         with _turn_to_build(variant, wait=True):
             if not is_stored(variant):
                 announce(variant)
@@ -79,8 +95,9 @@ def build_in_background(variant: Variant) -> None:
         settings = {"NLPFILTER_CACHE": str(folder), "JAX_PLATFORMS": "cpu"}
         settings["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
         quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        kind = type(variant)
         child = subprocess.Popen(
-            [sys.executable, "-P", "-c", _BUILDER.format(variant)],
+            [sys.executable, "-P", "-c", _BUILDER.format(kind.__module__, kind.__name__, variant)],
             env=os.environ | settings,
             start_new_session=True,
             **quiet,
@@ -105,10 +122,9 @@ def _stored(variant: Variant) -> "Image | None":
 
 
 def _build(variant: Variant) -> "Image":
-    from nlpfilter.core.tracing import build_core
     from nlpfilter.native.llvm import machine
 
-    image = build_core(variant)
+    image = variant.build()
     # Machines of several kinds may share a home folder.
     store.write(variant, (store.read(variant) or {}) | {machine.processor(): image})
     return image

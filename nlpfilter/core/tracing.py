@@ -41,7 +41,7 @@ def build_core(variant: Variant) -> Image:
         return log, call("observe", jax.ShapeDtypeStruct((), np.int64), *news)
 
     def solve(given: dict[str, Array]) -> tuple[Array, Scalar]:
-        engine, options = _engine(given["sizes"], given["noise"]), _options(variant, given)
+        engine, options = open_engine(given["sizes"], given["noise"]), _options(variant, given)
         mu, weight, warm, quadratic = given["scalars"]
         limits = Limits(*(given[name] for name in Limits._fields))
         traits = Traits(True, True, True, quadratic=quadratic > 0)
@@ -50,12 +50,17 @@ def build_core(variant: Variant) -> Image:
         status, ledger = minimize(Setting(engine, options, model, observe), guess, given["x0"], ())
         return pack_answer(jnp, ledger.best), status
 
+    return open_image(solve, examples, call)
+
+
+def open_image(solve: Callable[..., Any], examples: dict[str, Any], call: Calls) -> Image:
+    """`solve` takes a dict of arrays like the examples, in which "sizes" holds the open sizes."""
     with jax.enable_x64(True), jax.core.eval_context():
-        image, _ = build(jax.make_jaxpr(solve)(examples), algebra.count)
+        image, _ = build(jax.make_jaxpr(solve)(examples), examples["sizes"].shape[0])
     return image._replace(notes=Interface(sorted(examples), call.signatures))
 
 
-def _engine(sizes: Array, noise: Array) -> Engine:
+def open_engine(sizes: Array, noise: Array = None) -> Engine:
     def size(length: int) -> Scalar:
         polynomial = polynomial_of(length, len(sizes))
         assert polynomial is not None

@@ -1,6 +1,7 @@
 """What the core's machine code depends on. All else is an input."""
 
 from dataclasses import fields
+from importlib import import_module
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -35,6 +36,10 @@ class Variant(NamedTuple):
     exact: bool
     """Whether the model has second derivatives."""
     choices: tuple[Any, ...]
+
+    def build(self) -> Any:
+        # It imports JAX, and this module.
+        return import_module("nlpfilter.core.tracing").build_core(self)
 
     def __str__(self) -> str:
         return f"{self.algebra} linear algebra, {'exact' if self.exact else 'estimated'} Hessians"

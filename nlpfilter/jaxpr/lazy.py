@@ -109,8 +109,10 @@ def outside_tracing() -> AbstractContextManager[Any]:
 
 def tree_leaves(tree: Any) -> list[Any]:
     """`jax.tree.leaves`. Without JAX, nobody has registered nodes of other kinds."""
-    if is_loaded() or isinstance(tree, dict):
+    if is_loaded() or (isinstance(tree, dict) and type(tree) is not dict):
         return jax.tree.leaves(tree)
+    if isinstance(tree, dict):
+        return tree_leaves([tree[key] for key in sorted(tree)])
     if isinstance(tree, tuple | list):
         return [leaf for branch in tree for leaf in tree_leaves(branch)]
     return [] if tree is None else [tree]

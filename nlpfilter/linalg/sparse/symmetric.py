@@ -26,6 +26,9 @@ class EagerSymmetric:
     def row_sums(self, prepared: tuple[Array, Array]) -> Array:
         return self.magnitudes_times(prepared, self._ones)
 
+    def times(self, prepared: tuple[Array, Array], vector: Array) -> Array:
+        return self._times(prepared[0], vector)
+
     def magnitudes_times(self, prepared: tuple[Array, Array], vector: Array) -> Array:
         return self._times(prepared[1], vector)
 
@@ -59,6 +62,9 @@ class TracedSymmetric:
 
     def row_sums(self, prepared: list[Array]) -> Array:
         return self._by_row([abs(values).sum(axis=1) for values in prepared])
+
+    def times(self, prepared: list[Array], vector: Array) -> Array:
+        return self._by_row([terms.sum(axis=1) for terms in self._terms(prepared, vector)])
 
     def magnitudes_times(self, prepared: list[Array], vector: Array) -> Array:
         return self._by_row([abs(terms).sum(axis=1) for terms in self._terms(prepared, vector)])
