@@ -7,7 +7,7 @@ import numpy as np
 
 from nlpfilter.core.variants import base_solver
 from nlpfilter.engine.eager import EAGER
-from nlpfilter.linalg.dense import lapack
+from nlpfilter.linalg.dense import procedures as dense
 from nlpfilter.linalg.interface import Kkt
 from nlpfilter.model.standard import Model
 from nlpfilter.native.memory import with_slack
@@ -67,19 +67,11 @@ class DenseBinding(Binding):
     def __init__(self, session: Session, model: Model) -> None:
         super().__init__(session, model)
         factoring, solving = session.links["factor"], session.links["solve"]
-        (matrix,), (negative,), (_, rhs), (solution,) = (
-            *(factoring.arguments, factoring.results, solving.arguments, solving.results),
+        factors = dense.Factors.over(factoring.arguments[0])
+        factoring.to_procedure(dense.NATIVE, dense.factor, factors, *factoring.results)
+        solving.to_procedure(
+            dense.NATIVE, dense.solve, factors, solving.arguments[1], *solving.results
         )
-        held: list[Any] = [None]
-
-        def factor() -> None:
-            held[0], negative[...] = lapack.factor(matrix)
-
-        def solve() -> None:
-            solution[...] = lapack.solve(held[0], rhs)
-
-        factoring.to_python(factor)
-        solving.to_python(solve)
 
     @staticmethod
     def identity(model: Model) -> tuple[tuple[int, ...], Any]:
@@ -108,8 +100,7 @@ class SparseBinding(Binding):
         numbers = by_rows.Numbers.blank(rows)
         for procedure, link in (by_rows.factor, links["factor"]), (by_rows.solve, links["solve"]):
             arrays = [array for array in link.arguments if array.ndim] + link.results
-            words = by_rows.NATIVE.words(procedure, rows, numbers, *arrays)
-            link.to_function(by_rows.NATIVE.entry(procedure), words, numbers)
+            link.to_procedure(by_rows.NATIVE, procedure, rows, numbers, *arrays)
         self._pivoting: Any = None
         self._pivoted: Any = None
         _serve(links["pivot"], self._pivot)

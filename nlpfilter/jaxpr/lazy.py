@@ -13,6 +13,7 @@ from importlib.machinery import ModuleSpec
 from typing import TYPE_CHECKING, Any
 
 __all__ = [
+    "LazyModule",
     "deferred",
     "is_loaded",
     "is_tracer",
@@ -25,7 +26,9 @@ __all__ = [
 ]
 
 
-class _Module:
+class LazyModule:
+    """A module that is imported when something in it is first needed."""
+
     def __init__(self, name: str) -> None:
         self._name = name
 
@@ -40,7 +43,7 @@ if TYPE_CHECKING:
     import jax.numpy as jnp
     from jax import lax
 else:
-    jax, jnp, lax = map(_Module, ("jax", "jax.numpy", "jax.lax"))
+    jax, jnp, lax = map(LazyModule, ("jax", "jax.numpy", "jax.lax"))
 
 
 class _Watcher:

@@ -107,12 +107,16 @@ class Entries:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """The whole matrix that has these values at `pattern`."""
-        rows, columns, shape = self.pattern
-        whole = np.zeros(shape)
-        whole[rows, columns] = values
-        if self.symmetric:
-            whole[columns, rows] = values
-        return whole
+        whole = np.zeros(self.shape[0] * self.shape[1])
+        for places in self._dense_places:
+            whole[places] = values
+        return whole.reshape(self.shape)
+
+    @cached_property
+    def _dense_places(self) -> list[np.ndarray]:
+        rows, columns, (_, width) = self.pattern
+        halves = [(rows, columns), (columns, rows)][: 1 + self.symmetric]
+        return [first.astype(np.intp) * width + second for first, second in halves]
 
 
 def _checked_positions(

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import sparse
 
 from nlpfilter.derivatives.modes import Modes, pullback, pushforward
 from nlpfilter.derivatives.parts import Function, Parts
@@ -12,6 +11,7 @@ from nlpfilter.derivatives.sparsity.compressed import plan_hessian, plan_jacobia
 from nlpfilter.derivatives.sparsity.detection import as_lower_pattern, as_pattern
 from nlpfilter.engine import Array
 from nlpfilter.linalg.interface import Pattern
+from nlpfilter.linalg.sparse.libraries import sparse
 from nlpfilter.model.trees import Shape
 
 _ROUNDING = 1e-12

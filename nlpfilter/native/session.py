@@ -2,19 +2,24 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache
+from itertools import chain, islice
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nlpfilter.native.host import link_entry
 from nlpfilter.native.ir.graph import Kind
-from nlpfilter.native.ir.sizes import is_open, polynomial_of, value_of
-from nlpfilter.native.memory import ADDRESS, address, addresses, with_slack
+from nlpfilter.native.ir.sizes import Polynomial, is_open, polynomial_of, value_of
+from nlpfilter.native.memory import ADDRESS, SLACK_BYTES, address, addresses
+from nlpfilter.native.procedures import Library
 from nlpfilter.native.program import Program
 
 Signature = tuple[list[Kind], list[Kind]]
 """Of a link's arguments, and of its results."""
+_Placed = tuple[np.ndarray, int]
+"""An array and its address."""
 
 
 class Interface(NamedTuple):
@@ -27,9 +32,10 @@ class Interface(NamedTuple):
 class Link:
     """The program fills `arguments`, calls what the link leads to, and reads `results`."""
 
-    def __init__(self, arguments: list[np.ndarray], results: list[np.ndarray]) -> None:
-        self.arguments, self.results = arguments, results
-        self._slots = [*map(address, arguments)], [*map(address, results)]
+    def __init__(self, arguments: list[_Placed], results: list[_Placed]) -> None:
+        sides = arguments, results
+        self.arguments, self.results = ([array for array, _ in side] for side in sides)
+        self._slots = [[place for _, place in side] for side in sides]
         self.words = np.array([0, 0, 0, *self._slots[0], *self._slots[1]], np.uint64)
         """The function, its argument, the count of calls, and the arrays."""
         self.target: Any = None
@@ -43,6 +49,10 @@ class Link:
         """A C function that returns 0. `needs` keeps the memory that the argument points to."""
         self.words[:2] = [ctypes.cast(each, ADDRESS).value or 0 for each in (function, argument)]
         self._needs = function, argument, needs
+
+    def to_procedure(self, library: Library, procedure: Callable[..., int], *given: Any) -> None:
+        """It gets the same arguments at each call, and must return 0."""
+        self.to_function(library.entry(procedure), library.words(procedure, *given), given)
 
     def to_program(
         self, program: Program, given: Sequence[np.ndarray] = (), held: Sequence[np.ndarray] = ()
@@ -62,22 +72,21 @@ class Session:
     """It serves one thread at a time, and keeps its memory from one run to the next."""
 
     def __init__(self, program: Program, sizes: tuple[int, ...]) -> None:
-        def blank(kind: Kind) -> np.ndarray:
-            return with_slack(Kind(_actual(kind.shape, sizes), kind.dtype))
-
         names, signatures = program.notes
-        self.inputs = dict(zip(names, map(blank, program.arguments), strict=True))
-        self.results = [*map(blank, program.results)]
-        self.links = {
-            name: Link([*map(blank, given)], [*map(blank, wanted)])
-            for name, (given, wanted) in signatures.items()
-        }
+        sides = [program.arguments, program.results, *chain(*signatures.values())]
+        inputs, results, *ends = _blanks(sides, sizes)
+        self.inputs = {name: array for name, (array, _) in zip(names, inputs, strict=True)}
+        self.results = [array for array, _ in results]
+        self.links = dict(zip(signatures, map(Link, ends[::2], ends[1::2]), strict=True))
         table = addresses([link.words for link in self.links.values()])
         lengths = [value_of(polynomial, sizes) for polynomial in program.lengths]
         words = np.array([0, ctypes.addressof(table), *lengths], np.int64)
         layout = np.zeros(4 + len(names), np.int64)
         layout[:3] = 1, 1, address(words)
-        self._call = layout.tobytes(), addresses([*self.inputs.values()]), addresses(self.results)
+        tables = (
+            (ADDRESS * len(side))(*(place for _, place in side)) for side in (inputs, results)
+        )
+        self._call = layout.tobytes(), *tables
         self._program, self._table = program, table
         program.free_when_dropped(self, words)
 
@@ -85,7 +94,24 @@ class Session:
         self._program.run(*self._call)
 
 
-@lru_cache(maxsize=256)
-def _actual(shape: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[int, ...]:
-    read = lambda length: value_of(polynomial_of(length, len(sizes)) or (), sizes)
-    return tuple(read(length) if is_open(length) else length for length in shape)
+def _blanks(sides: list[list[Kind]], sizes: tuple[int, ...]) -> list[list[_Placed]]:
+    """Zeros, cut from one allocation: a small solve is over before forty could be made."""
+    kinds = [*chain(*sides)]
+    lengths = {length for kind in kinds for length in kind.shape}
+    actual = {length: value_of(_polynomial(length, len(sizes)), sizes) for length in lengths}
+    shapes = [tuple([actual[length] for length in kind.shape]) for kind in kinds]
+    starts = [0]
+    for shape, kind in zip(shapes, kinds, strict=True):
+        starts.append(starts[-1] + (prod(shape) * kind.dtype.itemsize + SLACK_BYTES + 63 & -64))
+    memory = np.zeros(starts.pop(), np.uint8)
+    first = address(memory)
+    placed = (
+        (np.ndarray(shape, kind.dtype, memory, start), first + start)
+        for shape, kind, start in zip(shapes, kinds, starts, strict=True)
+    )
+    return [[*islice(placed, len(side))] for side in sides]
+
+
+@cache
+def _polynomial(length: int, count: int) -> Polynomial:
+    return (polynomial_of(length, count) or ()) if is_open(length) else ((length, ()),)

@@ -22,7 +22,7 @@ from nlpfilter.linalg.sparse.fixed_order import FixedOrder
 from nlpfilter.linalg.sparse.layout import SparseLayout
 from nlpfilter.linalg.sparse.schedule import make_schedule
 from nlpfilter.linalg.sparse.solver import Analysis, sparse_solver
-from nlpfilter.linalg.sparse.symbolic import Structure
+from nlpfilter.linalg.sparse.symbolic import Structure, count_updates, updates_in_band
 
 ENGINES = pytest.mark.parametrize("engine", [EAGER, TRACED], ids=["eager", "traced"])
 
@@ -212,3 +212,13 @@ def test_small_or_full_matrices_are_dense_and_large_thin_ones_are_not():
 def test_an_unknown_choice_is_named():
     with pytest.raises(ValueError, match="'cholesky'"):
         sparse_solver(EAGER, chain(1, 1)[0], "cholesky")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_band_counts_the_updates_of_a_shuffled_banded_matrix(seed):
+    random, n, width = np.random.default_rng(seed), 200, seed + 1
+    order = random.permutation(n)
+    band = np.tril(abs(order[:, None] - order) <= width)
+    whole = Analysis(pattern_of(np.zeros((0, n))), pattern_of(band)).assembly.whole
+    exact = count_updates(np.minimum(width, np.arange(n)))
+    assert exact <= updates_in_band(whole) <= 4 * exact

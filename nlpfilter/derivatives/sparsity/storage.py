@@ -35,7 +35,7 @@ def sparse_storage(
         hessian = _PLANS.get(key, lambda: plan_hessian(second, modes), key)
     counts = np.diff(ends).tolist()
     scheme, arrays = make_scheme(anatomy, modes, counts, counts, plan_rows, hessian)
-    analysis = _ANALYSES.get(tuple(keys), lambda: Analysis(first, second))
+    analysis = _ANALYSES.get(tuple(keys), lambda: Analysis(first, second, keys))
     linear_algebra = partial(_linear_algebra, analysis)
     return Storage(scheme, arrays, lambda: (first, second), linear_algebra)
 

@@ -1,11 +1,12 @@
 """All that follows from the patterns alone, and what it says each factorization would cost."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
-import feral
 import numpy as np
 
+from nlpfilter.caching import store
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.linalg.sparse.assembly import Assembly
@@ -15,11 +16,18 @@ from nlpfilter.linalg.sparse.fronts.factorization import FrontElimination
 from nlpfilter.linalg.sparse.fronts.planner import Planner
 from nlpfilter.linalg.sparse.host import HostPivoting
 from nlpfilter.linalg.sparse.layout import SparseLayout
+from nlpfilter.linalg.sparse.libraries import feral
 from nlpfilter.linalg.sparse.loops import TILE
 from nlpfilter.linalg.sparse.pivoting import Pivoting, feral_matrix
 from nlpfilter.linalg.sparse.qdldl_elimination import QdldlElimination, Workspace, new_workspace
 from nlpfilter.linalg.sparse.schedule import Schedule, make_schedule
-from nlpfilter.linalg.sparse.symbolic import Ordering, Structure, count_updates, neighbours_in_tree
+from nlpfilter.linalg.sparse.symbolic import (
+    Ordering,
+    Structure,
+    count_updates,
+    neighbours_in_tree,
+    updates_in_band,
+)
 from nlpfilter.native import procedures
 
 # Nanoseconds, measured roughly; only their ratios matter.
@@ -34,15 +42,23 @@ _TILES_FOR_EACH_ENTRY, _MOST_FOR_TILES = 120, 1e9
 """With so few updates for each entry, as in dense blocks, traced tiles beat a callback."""
 _LARGE = 3000
 """From this size on they do so too if the matrix needs pivoting, whatever its fill."""
+_MOST_STORED = 100_000
+"""For more entries than this, the work on a pattern outweighs importing the libraries for it."""
+
+T = TypeVar("T")
 
 
 class Analysis:
     """Serves any number of solves, on both engines and in several threads.
 
-    Each part is worked out when it is first needed, and never changes.
+    Each part is worked out when it is first needed, and never changes. With a `key` for the
+    patterns, what the core needs is kept on disk.
     """
 
-    def __init__(self, jacobian_pattern: Pattern, hessian_pattern: Pattern) -> None:
+    def __init__(
+        self, jacobian_pattern: Pattern, hessian_pattern: Pattern, key: Any = None
+    ) -> None:
+        self._key = key
         self.jacobian_pattern, self.hessian_pattern = jacobian_pattern, hessian_pattern
         self.spare_workspaces: list[Workspace] = []
 
@@ -58,11 +74,13 @@ class Analysis:
     def assembly(self) -> Assembly:
         return Assembly(self.jacobian_pattern, self.hessian_pattern)
 
-    @property
+    @cached_property
     def has_heavy_fill(self) -> bool:
         """Then pivoting costs no more than a fixed order, which is not worth a try."""
         limit = max(_HEAVY, _FOR_EACH_ROW * self.assembly.size)
-        return self.assembly.size**3 / 6 > limit and self._updates > limit
+        # A band settles most cases, in a tenth of the time that an order takes.
+        count = lambda: updates_in_band(self.assembly.whole) > limit and self._updates > limit
+        return self.assembly.size**3 / 6 > limit and self._stored("heavy fill", count)
 
     @property
     def prefers_loops(self) -> bool:
@@ -83,7 +101,7 @@ class Analysis:
     @cached_property
     def rows(self) -> Rows:
         """For the same elimination in native code."""
-        return rows_of(self.assembly, new_workspace(self.assembly))
+        return self._stored("rows", lambda: rows_of(self.assembly, new_workspace(self.assembly)))
 
     def pivoting(self) -> Pivoting:
         """What factors NumPy arrays with pivoting, for one solve."""
@@ -106,6 +124,10 @@ class Analysis:
     @cached_property
     def host_pivoting(self) -> HostPivoting:
         return HostPivoting(self.assembly, Pivoting(self.assembly, self._fronts, remembers=False))
+
+    def _stored(self, name: str, build: Callable[[], T]) -> T:
+        is_worth_it = self._key and len(self.assembly.places) <= _MOST_STORED
+        return store.remembered((name, self._key) if is_worth_it else None, build)
 
     def _fronts(self) -> Planner | None:
         uses_fronts = self.assembly.size >= _LARGE or self.has_heavy_fill

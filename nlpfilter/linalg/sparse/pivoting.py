@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import feral
 import numpy as np
 
 from nlpfilter.engine import Array
@@ -24,6 +23,7 @@ from nlpfilter.linalg.sparse.assembly import Assembled, Assembly
 from nlpfilter.linalg.sparse.fronts.factorization import Fronts
 from nlpfilter.linalg.sparse.fronts.plan import Plan
 from nlpfilter.linalg.sparse.fronts.planner import Planner
+from nlpfilter.linalg.sparse.libraries import feral
 from nlpfilter.linalg.sparse.products import row_starts
 
 _PATH = np.int64(Path.PIVOTING)

@@ -1,15 +1,14 @@
 """Products of a vector with a sparse matrix whose pattern is fixed and whose values change."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-# The kernels behind SciPy's `@`. Building a matrix around them costs more than a small product.
-from scipy.sparse._sparsetools import csc_matvec, csr_matvec
-
 from nlpfilter.engine import Array
 from nlpfilter.jaxpr.lazy import jnp
 from nlpfilter.linalg.interface import Pattern
+from nlpfilter.linalg.sparse.libraries import sparsetools
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -39,15 +38,19 @@ class EagerProducts:
 
     def times(self, values: Array, vector: Array) -> Array:
         self._check(values, vector, self._width)
-        result = np.zeros(self._height)
-        csr_matvec(self._height, self._width, self._starts, self._columns, values, vector, result)
+        result, multiply = np.zeros(self._height), self._kernels[0]
+        multiply(self._height, self._width, self._starts, self._columns, values, vector, result)
         return result
 
     def transpose_times(self, values: Array, vector: Array) -> Array:
         self._check(values, vector, self._height)
-        result = np.zeros(self._width)
-        csc_matvec(self._width, self._height, self._starts, self._columns, values, vector, result)
+        result, multiply = np.zeros(self._width), self._kernels[1]
+        multiply(self._width, self._height, self._starts, self._columns, values, vector, result)
         return result
+
+    @cached_property
+    def _kernels(self) -> tuple[Any, Any]:
+        return sparsetools.csr_matvec, sparsetools.csc_matvec
 
     def row_maxima(self, values: Array) -> Array:
         """Zero for a row without entries."""

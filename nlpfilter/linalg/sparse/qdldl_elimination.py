@@ -4,18 +4,17 @@ import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
-import qdldl
-from scipy.sparse import csc_matrix
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.linalg.sparse.assembly import Assembly
+from nlpfilter.linalg.sparse.libraries import qdldl, sparse
 from nlpfilter.linalg.sparse.products import row_starts
 
 
 class Workspace(NamedTuple):
     """qdldl's ordering and storage for one pattern."""
 
-    matrix: csc_matrix
+    matrix: Any
     solver: Any
 
 
@@ -23,7 +22,7 @@ def new_workspace(assembly: Assembly) -> Workspace:
     # qdldl's upper triangle by columns is our lower one by rows. Its AMD puts dense rows last.
     lower = assembly.lower
     arrays = assembly.dominant_values(lower), lower.pattern.columns, row_starts(lower.pattern)
-    matrix = csc_matrix(arrays, shape=lower.pattern.shape)
+    matrix = sparse.csc_matrix(arrays, shape=lower.pattern.shape)
     return Workspace(matrix, qdldl.Solver(matrix, upper=True))
 
 

@@ -5,14 +5,13 @@ The matrix is U' D U. Tiles are numbered along the rows of U, each row from its 
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import qdldl
-from scipy.sparse import csc_matrix, csr_matrix
-from scipy.sparse.csgraph import depth_first_order
 
 from nlpfilter.linalg.interface import Pattern
+from nlpfilter.linalg.sparse.libraries import csgraph, qdldl, sparse
+from nlpfilter.linalg.sparse.products import row_starts
 
 _UPDATES_AT_ONCE = 2**18
 
@@ -32,6 +31,16 @@ def count_updates(lengths: np.ndarray) -> float:
     return float(np.sum(lengths * (lengths + 1.0))) / 2
 
 
+def updates_in_band(whole: Pattern) -> float:
+    """If all fills up inside the envelope of a banded order. A good order needs no more."""
+    starts, size = row_starts(whole), whole.shape[0]
+    graph = sparse.csr_matrix((np.ones(len(whole.rows), np.int8), whole.columns, starts))
+    turns = np.empty(size, np.int64)
+    turns[csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(size)
+    firsts = np.minimum.reduceat(turns[whole.columns], starts[:-1])
+    return count_updates(np.cumsum(np.bincount(firsts, minlength=size) - 1))
+
+
 def neighbours_in_tree(ordering: Ordering, tile_size: int) -> np.ndarray:
     """A seat for each unknown, such that runs of `tile_size` seats share most of their fill."""
     size = len(ordering.order)
@@ -39,8 +48,10 @@ def neighbours_in_tree(ordering: Ordering, tile_size: int) -> np.ndarray:
     # The children of a node are visited lightest first, so in reverse the leaves join their parent.
     rank = np.argsort(np.append(-_heights(ordering.parents), -size), kind="stable")[::-1]
     label = np.argsort(rank)
-    tree = csr_matrix((np.ones(size), (label[parents], label[:size])), shape=(size + 1, size + 1))
-    visits = rank[depth_first_order(tree, label[size], return_predecessors=False)]
+    tree = sparse.csr_matrix(
+        (np.ones(size), (label[parents], label[:size])), shape=(size + 1, size + 1)
+    )
+    visits = rank[csgraph.depth_first_order(tree, label[size], return_predecessors=False)]
     seats = np.empty(size, np.int64)
     seats[ordering.order[visits[:0:-1]]] = np.arange(size)
     return seats
@@ -93,7 +104,7 @@ class Structure:
             yield self.tile_at(self.columns[left], self.columns[right]), left, right
 
 
-def _by_level(lower: csc_matrix, order: np.ndarray) -> tuple[csc_matrix, np.ndarray, np.ndarray]:
+def _by_level(lower: Any, order: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
     """An order with the same fill, in which the processor can work on many rows at once."""
     parents = np.full(len(order), -1)
     filled = np.flatnonzero(np.diff(lower.indptr))
@@ -101,16 +112,16 @@ def _by_level(lower: csc_matrix, order: np.ndarray) -> tuple[csc_matrix, np.ndar
     heights = _heights(parents)
     turns = np.argsort(heights, kind="stable")
     lower = lower[:, turns]
-    lower = csc_matrix((lower.data, np.argsort(turns)[lower.indices], lower.indptr), lower.shape)
+    lower = sparse.csc_matrix(
+        (lower.data, np.argsort(turns)[lower.indices], lower.indptr), lower.shape
+    )
     return lower.sorted_indices(), order[turns], heights[turns]
 
 
-def _factor_pattern(
-    rows: np.ndarray, columns: np.ndarray, size: int
-) -> tuple[csc_matrix, np.ndarray]:
+def _factor_pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[Any, np.ndarray]:
     """Order and factor a diagonally dominant matrix with this symmetric pattern."""
     kept = rows <= columns
     values = np.where(rows[kept] == columns[kept], float(len(rows)), 1.0)
-    matrix = csc_matrix((values, (rows[kept], columns[kept])), shape=(size, size))
+    matrix = sparse.csc_matrix((values, (rows[kept], columns[kept])), shape=(size, size))
     lower, _, order = qdldl.Solver(matrix, upper=True).factors()
     return lower, order

@@ -16,6 +16,7 @@ Ints: TypeAlias = NDArray[np.int64]
 Int32s: TypeAlias = NDArray[np.int32]
 
 _DTYPES: dict[Any, Any] = {Floats: np.float64, Ints: np.int64, Int32s: np.int32, bytes: np.uint8}
+_IN_LAPACK = {"dsytrf", "dsytrs"}
 
 
 @cache
@@ -56,14 +57,14 @@ def address_of(array: Any, kind: Any) -> int:
 
 
 class Blas:
-    """A subroutine of the BLAS that SciPy carries, with Fortran's arguments."""
+    """A subroutine of the BLAS or the LAPACK that SciPy carries, with Fortran's arguments."""
 
     def __init__(self, name: str) -> None:
         self.name = name
 
     @cached_property
     def address(self) -> int:
-        return locate("blas", self.name)[0]
+        return locate("lapack" if self.name in _IN_LAPACK else "blas", self.name)[0]
 
     def __call__(self, *arguments: Any) -> None:
         # With its low bytes first, an int64 serves a BLAS of either width.

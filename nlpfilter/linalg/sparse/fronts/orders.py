@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import feral
 import numpy as np
-from scipy.sparse import csr_matrix, triu
 
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.linalg.sparse.fronts.library import NATIVE
 from nlpfilter.linalg.sparse.fronts.tree import Graph, count_fill
+from nlpfilter.linalg.sparse.libraries import feral, sparse
 from nlpfilter.linalg.sparse.symbolic import Ordering
 
 
@@ -18,7 +17,7 @@ class Groups:
     def __init__(self, whole: Pattern, labels: np.ndarray) -> None:
         _, self._nodes, self._weights = np.unique(labels, return_inverse=True, return_counts=True)
         ends, size = (self._nodes[whole.rows], self._nodes[whole.columns]), len(self._weights)
-        self._graph = csr_matrix((np.ones(len(whole.rows), bool), ends), (size, size))
+        self._graph = sparse.csr_matrix((np.ones(len(whole.rows), bool), ends), (size, size))
 
     def by_degree(self) -> Ordering:
         return self._counted(self._by_feral("amd"))
@@ -36,7 +35,7 @@ class Groups:
         return self._counted(pymetis.nested_dissection(adjacency, vweights=self._weights)[0])
 
     def _by_feral(self, method: str) -> np.ndarray:
-        upper = triu(self._graph, format="csr")
+        upper = sparse.triu(self._graph, format="csr")
         starts, columns = _wide(upper)
         values = np.ones(len(columns))
         values[starts[:-1]] = np.diff(self._graph.indptr)
@@ -57,5 +56,5 @@ class Groups:
         return Ordering(np.argsort(places[self._nodes], kind="stable"), following, lengths)
 
 
-def _wide(matrix: csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+def _wide(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)

@@ -5,13 +5,13 @@ import os
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from nlpfilter.linalg.sparse.assembly import Assembly
 from nlpfilter.linalg.sparse.fronts import tree as procedures
 from nlpfilter.linalg.sparse.fronts.library import NATIVE
 from nlpfilter.linalg.sparse.fronts.panel import SHARED_FRONT
 from nlpfilter.linalg.sparse.fronts.tree import Tree, front_cost
+from nlpfilter.linalg.sparse.libraries import sparse
 from nlpfilter.linalg.sparse.symbolic import Ordering
 
 _WORTH_A_THREAD = 2e6
@@ -89,7 +89,9 @@ def _tree(
     count, places = len(widths), _inverse(order)
     rows, columns = places[assembly.whole.rows], places[assembly.whole.columns]
     kept = rows >= columns
-    by_rows = csr_matrix((assembly.places[kept], (rows[kept], columns[kept])), assembly.whole.shape)
+    by_rows = sparse.csr_matrix(
+        (assembly.places[kept], (rows[kept], columns[kept])), assembly.whole.shape
+    )
     by_columns, wide = by_rows.tocsc(), lambda indices: indices.astype(np.int64)
     children = np.argsort(parents, kind="stable")[np.count_nonzero(parents < 0) :]
     room, blank = _starts(longest), lambda length: np.empty(length, np.int64)
