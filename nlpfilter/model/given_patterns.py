@@ -32,7 +32,7 @@ def read_patterns(sparsity: Any, n: int, m: int) -> tuple[Pattern | None, Patter
     )
 
 
-def _marks(matrix: Any, shape: tuple[int, int], name: str) -> sparse.csr_array:
+def _marks(matrix: Any, shape: tuple[int, int], name: str) -> Any:
     if not sparse.issparse(matrix):
         matrix = np.asarray(matrix)
     if matrix.dtype.kind not in "biuf":

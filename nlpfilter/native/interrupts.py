@@ -34,7 +34,7 @@ def _load() -> tuple[int, Any]:
     if _library_of(handler) != _library_of(get):
         return 0, None
     engine = machine.load((files("nlpfilter.native.llvm.runtime") / "interrupts.ll").read_text())
-    (ADDRESS * 3).from_address(engine.get_global_value_address("python"))[:] = handler, get, put
+    (ADDRESS * 3).from_address(engine.get_global_value_address("python"))[:] = [handler, get, put]
     return engine.get_function_address("watch"), engine
 
 
