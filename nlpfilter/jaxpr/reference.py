@@ -7,13 +7,16 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from nlpfilter.jaxpr.equations import aval, bind, last_uses
-from nlpfilter.jaxpr.internals import callee
+from nlpfilter.jaxpr.equations import aval, bind, last_uses, primitives
+from nlpfilter.jaxpr.internals import callee, scan_carry
 from nlpfilter.jaxpr.numerics import FORMULAS, INDEX_OPERANDS, places_inside, rearranged
 
+_LONGEST_SEARCH = 64
 _FORMULAS = FORMULAS | {
     **{name: getattr(np, name) for name in ["cosh", "expm1", "log1p", "sinh", "tan", "tanh"]},
     "logistic": lambda a: 1 / (1 + np.exp(-a)),
+    "lt_to": lambda a, b: _comes_before(a, b),
+    "le_to": lambda a, b: ~_comes_before(b, a),
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
 }
 _REDUCTIONS: dict[str, Callable[..., Any]] = {
@@ -35,6 +38,8 @@ def interpret(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[A
 def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     if body := callee(eqn):
         return interpret(body.jaxpr, body.consts, *operands)
+    if _is_search(eqn):
+        return _search(eqn, operands)
     atoms = [aval(atom) for atom in (*eqn.invars, *eqn.outvars)]
     if not eqn.effects and all(isinstance(atom.dtype, np.dtype) for atom in atoms):
         arrays = [np.asarray(a, kind.dtype) for a, kind in zip(operands, atoms, strict=False)]
@@ -43,6 +48,28 @@ def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         if (result := _in_numpy(eqn, arrays)) is not None:
             return [np.asarray(result, atoms[-1].dtype)]
     return bind(eqn, operands)
+
+
+def _is_search(eqn: JaxprEqn) -> bool:
+    """The bisection in `searchsorted` and `interp`, which JAX would take a while to compile."""
+    if eqn.primitive.name != "scan" or eqn.params["length"] > _LONGEST_SEARCH:
+        return False
+    carry, names = scan_carry(eqn), primitives(eqn.params["jaxpr"].jaxpr)
+    only_carries = len(eqn.invars) - carry.start == carry.stop - carry.start == len(eqn.outvars)
+    return only_carries and not names.isdisjoint(("lt_to", "le_to"))
+
+
+def _search(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    body, carry = eqn.params["jaxpr"], scan_carry(eqn)
+    state = operands[carry]
+    for _ in range(eqn.params["length"]):
+        state = interpret(body.jaxpr, body.consts, *operands[: carry.start], *state)
+    return state
+
+
+def _comes_before(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """In the order of sorting, where NaN is last."""
+    return (a < b) | (np.isnan(b) & ~np.isnan(a))
 
 
 def _in_numpy(eqn: JaxprEqn, arrays: list[np.ndarray]) -> Any:
