@@ -4,6 +4,7 @@ It needs CVXPY, whose Clarabel gives the reference values. `--write` puts the ta
 """
 
 import argparse
+import gc
 import os
 import time
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from pages import RESULTS_PAGE, replace_section, table, this_machine
 
 import nlpfilter as nf
 
-REPEATS = 5
+REPEATS = 15
 random = np.random.default_rng(0)
 
 
@@ -166,6 +167,8 @@ def smallest_lasso() -> Case:
 
 def measure(build: Callable[[], nf.Problem]) -> tuple[nf.Result, float, float]:
     """The result, and the milliseconds of a first solve and of a repeated one."""
+    gc.collect()
+    gc.freeze()  # Or one model would pay for collecting what the others left.
     start = time.process_time()
     result = nf.solve(problem := build(), engine="core")
     times = [time.process_time() - start]
@@ -182,8 +185,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true")
     writes = parser.parse_args().write
-    for n in 3, 3000:  # Loads the libraries and the core.
-        nf.solve(lambda x: (jnp.cosh(x) + abs(x - 1)).sum(), np.ones(n), engine="core")
+    for n in 3, 200, 3000:  # Loads the libraries and the core, for each kind of linear algebra.
+        warming = lambda x: (jnp.cosh(x) + abs(x - 1)).sum() + jnp.cosh(x[:200].mean())
+        nf.solve(warming, np.ones(n), engine="core")
     os.environ["NLPFILTER_CACHE"] = "off"  # So that each model's derivatives are compiled.
     rows = []
     for make in (
@@ -196,7 +200,7 @@ def main() -> None:
         rows.append([
             make.__name__.replace("_", " "), f"{ours[0].x.size:,}",
             f"{abs(ours[0].fun / best - 1):.0e}", f"{ours[0].nit} / {hand[0].nit}",
-            f"{ours[1]:.0f} / {hand[1]:.0f}", f"{ours[2]:.1f} / {hand[2]:.1f}",
+            f"{ours[1]:.0f} / {hand[1]:.0f}", f"{ours[2]:.3g} / {hand[2]:.3g}",
         ])  # fmt: skip
     headings = "model", "variables", "error", "iterations", "first solve, ms", "repeated, ms"
     print(text := f"{table(headings, rows)}\n\n{this_machine(1)}.")

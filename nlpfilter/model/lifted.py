@@ -3,9 +3,10 @@
 The extra variables follow x, and the extra rows follow c, so the user's part is a leading slice.
 """
 
+import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ from nlpfilter.model.standard import Limits
 from nlpfilter.model.traced_source import TracedSource
 from nlpfilter.model.tracing import Trace
 from nlpfilter.model.trees import Shape, join
-from nlpfilter.native.routine import Compiled
+from nlpfilter.native.routine import Compiled, Routine
 from nlpfilter.options import Options
 
 _READERS = Shelf(64)
@@ -75,6 +76,7 @@ class LiftedSource(TracedSource):
         trace = Trace(program, limits, traits, Shape.of(x0, "x"), rows, x0, params)
         super().__init__(trace, None)
         self._reader = grouped(Program(self._read, stated.x0, *stated.data))
+        self._latest = threading.local()
 
     def limits(self, engine: Engine, data: tuple[Array, ...]) -> Limits:
         if not self.traits.limits_move:
@@ -144,9 +146,19 @@ class LiftedSource(TracedSource):
         scalars = f, excess.max(initial=0.0), self.plan.holds(limits, data)
         return [jnp.concatenate([jnp.array(scalars, float), c, *extras])]
 
+    def _on_host(self, x: np.ndarray, data: tuple[Array, ...]) -> np.ndarray:
+        """A solve reads each iterate, so its thread keeps the call ready."""
+        latest = self._latest
+        if getattr(latest, "data", None) is not data:
+            routine, rest = self._routine, [*data, *self._reader.constants]
+            by_xla = lambda x: np.array(routine.executable([x, *rest])[0])
+            latest.read = routine.program.with_rest(rest) if routine.program else by_xla
+            latest.data = data
+        return latest.read(x)
+
     @cached_property
-    def _on_host(self) -> Callable[[np.ndarray, Any], np.ndarray]:
-        """Problems of one structure share the executable."""
+    def _routine(self) -> Routine:
+        """Problems of one structure share it."""
         reader = self._reader
         template, constants = reader.template, reader.constants
 
@@ -155,8 +167,7 @@ class LiftedSource(TracedSource):
 
         build = lambda: Compiled(run, THOROUGH, key=reader.key_by_structure("reader"))
         compiled = _READERS.get(reader.structure, build)
-        routine = compiled.routine(self.stated.x0, self.data, constants)
-        return lambda x, data: np.array(routine.executable([x, *data, *constants])[0])
+        return compiled.routine(self.stated.x0, self.data, constants)
 
 
 def _spread(values: Iterable[Any], sizes: list[int]) -> np.ndarray:

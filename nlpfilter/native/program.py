@@ -44,6 +44,20 @@ class Program:
         self.run(layout.tobytes(), addresses(given), addresses(results))
         return results
 
+    def with_rest(self, rest: Sequence[Any]) -> Callable[[np.ndarray], np.ndarray]:
+        """From the first argument to the first result, for many quick calls in one thread."""
+        pairs = zip(rest, self.arguments[1:], strict=True)
+        given = [np.empty(*self.arguments[0]), *(np.asarray(a, k.dtype, "C") for a, k in pairs)]
+        results = [np.empty(shape, dtype) for shape, dtype in self.results]
+        call = self._batch(given, ())[1].tobytes(), addresses(given), addresses(results)
+
+        def function(first: np.ndarray) -> np.ndarray:
+            given[0][...] = first
+            self.run(*call)
+            return results[0].copy()
+
+        return function
+
     def run(self, layout: Any, arguments: Any, results: Any) -> None:
         """Each of the three is an address. Nothing is checked."""
         if message := self._run(layout, arguments, results):

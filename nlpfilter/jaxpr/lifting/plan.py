@@ -1,7 +1,7 @@
 """Which replacements a program gets, and the functions that result."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from nlpfilter.jaxpr.lifting.forms import as_power
 from nlpfilter.jaxpr.lifting.graph import Graph, Node, Rule, ancestors, evaluate, value_of
 from nlpfilter.jaxpr.lifting.kinks import Kink, find_kinks, switch
 from nlpfilter.jaxpr.lifting.ranges import Ranges
-from nlpfilter.jaxpr.lifting.replacements import Condition, Norm, Replacement
+from nlpfilter.jaxpr.lifting.replacements import Condition, Norm, Replacement, Table
 from nlpfilter.jaxpr.lifting.sums import long_sums
 from nlpfilter.jaxpr.program import Program
 from nlpfilter.jaxpr.reference import interpret
@@ -130,7 +130,10 @@ class Plan:
     def original(self, x: Array, *data: Array) -> tuple[Scalar, Array, list[Array]]:
         """The user's f and c, and for each replacement variables that meet its rows."""
         norms = [k.replacement for k in self._kinks.values() if isinstance(k.replacement, Norm)]
-        rules = {each.node: (each.operands, each.root) for each in norms}
+        rules: dict[Node, Rule] = {each.node: (each.operands, each.root) for each in norms}
+        # The lines of a table compile much faster than its search.
+        tables = [each for each in self.replacements if isinstance(each, Table)]
+        rules |= {each.node: (each.operands, partial(each.start, False)) for each in tables}
         needed = [node for each in self.replacements for node in each.operands]
         known = evaluate([*self._graph.results, *needed], self._graph.given(x, data), rules)
         values = lambda nodes: [jnp.asarray(known[node]) for node in nodes]
