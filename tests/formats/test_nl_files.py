@@ -343,3 +343,12 @@ def test_a_random_model_comes_back_from_pyomo_as_it_was(seed, tmp_path):
     ]:
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-11)
     assert problem.maximize == bool(seed % 2)
+
+
+def test_what_is_written_twice_is_computed_once(read, tmp_path, either_way):
+    term = "o41 o2 n2.5 o2 v0 v1"
+    problem = read(nl_text(2, f"o54 50 {' '.join([term] * 50)}", [(f"o48 n-0 o16 {term}", "3")]))
+    x = np.array([0.3, 0.7])
+    assert problem.objective(x) == pytest.approx(50 * math.sin(2.5 * 0.21))
+    assert problem.constraints(x) == -math.pi  # The two zeros are not mixed up.
+    assert len(read_model(tmp_path / "model.nl").evaluator._graph.op) < 70

@@ -8,7 +8,10 @@ import numpy as np
 from nlpfilter.formats.nl.codes import Letter, Op
 from nlpfilter.formats.nl.header import Header
 from nlpfilter.formats.nl.scanner import Contents
-from nlpfilter.native.procedures import Floats, Int32s, Kernel
+from nlpfilter.native.procedures import Floats, Int32s, Ints, Kernel
+
+_RECENT = 8191
+"""So many nodes are remembered, for a subexpression that is written out again."""
 
 
 class Graph(NamedTuple):
@@ -40,9 +43,10 @@ def link(header: Header, contents: Contents, objective: int) -> Graph:
     op[:n], left[:n], right[:n] = Op.VARIABLE, n, n
     linker = _Linker(
         contents.letter, contents.subject, contents.count, contents.first, kind, contents.index,
-        contents.number, op, left, right, np.zeros(room), np.full(header.rows + 1, n, np.int32),
-        np.arange(n + header.definitions, dtype=np.int32), np.empty(kind.size, np.int32),
-        np.empty(3 * arguments.size, np.int32), zero=n, size=n,
+        contents.number, contents.number.view(np.int64), op, left, right, np.zeros(room),
+        np.full(header.rows + 1, n, np.int32), np.arange(n + header.definitions, dtype=np.int32),
+        np.empty(kind.size, np.int32), np.empty(3 * arguments.size, np.int32),
+        np.zeros(_RECENT, np.int32), zero=n, size=n,
     )  # fmt: skip
     linker.run(linker.link, objective, work=kind.size)
     nodes = (column[: linker.size].copy() for column in (op, left, right, linker.value))
@@ -59,6 +63,8 @@ class _Linker(Kernel):
     kind: Int32s
     index: Int32s
     number: Floats
+    bits: Ints
+    """Of the numbers."""
     op: Int32s
     left: Int32s
     right: Int32s
@@ -68,6 +74,8 @@ class _Linker(Kernel):
     """For each variable, the defined ones too."""
     stack: Int32s
     calls: Int32s
+    recent: Int32s
+    """Nodes, by a hash of what they hold."""
     zero: int
     size: int
     depth: int = 0
@@ -96,9 +104,9 @@ class _Linker(Kernel):
             if kind == Op.VARIABLE:
                 node = self.node_of[self.index[item]]
             elif kind == Op.NUMBER:
-                node = self.constant(self.number[item])
+                node = self.shared_constant(item)
             elif kind == Op.TEXT:
-                node = self.node(Op.TEXT, self.zero, self.zero)
+                node = self.append(Op.TEXT, self.zero, self.zero)
                 self.value[node] = item
             else:
                 operands = self.index[item]
@@ -167,7 +175,7 @@ class _Linker(Kernel):
 
     def call(self, operands: int) -> int:
         for i in range(operands):
-            self.node(Op.HELD, self.operand(i), self.zero)
+            self.append(Op.HELD, self.operand(i), self.zero)
         slot = self.constant(np.nan)
         for i in range(operands):
             for _ in range(i + 2):
@@ -176,7 +184,7 @@ class _Linker(Kernel):
         self.call_count += 1
         moves = self.size
         for i in range(operands):
-            self.node(Op.SUBTRACT, self.operand(i), slot - operands + i)
+            self.append(Op.SUBTRACT, self.operand(i), slot - operands + i)
         total, curvature = slot, slot + 1 + operands
         for i in range(operands):
             slope = slot + 1 + i
@@ -194,9 +202,24 @@ class _Linker(Kernel):
 
     def constant(self, value: float) -> int:
         self.value[self.size] = value
-        return self.node(Op.NUMBER, self.zero, self.zero)
+        return self.append(Op.NUMBER, self.zero, self.zero)
+
+    def shared_constant(self, item: int) -> int:
+        bits = int(self.bits[item])
+        place = (-1 - bits if bits < 0 else bits) % _RECENT
+        known = self.recent[place]
+        if self.op[known] != Op.NUMBER or self.value[known] != self.number[item]:
+            self.recent[place] = self.constant(self.number[item])
+        return self.recent[place]
 
     def node(self, op: int, left: int, right: int) -> int:
+        place = (int(op) + 97 * int(left) + 2731 * int(right)) % _RECENT
+        known = self.recent[place]
+        if self.op[known] != op or self.left[known] != left or self.right[known] != right:
+            self.recent[place] = self.append(op, left, right)
+        return self.recent[place]
+
+    def append(self, op: int, left: int, right: int) -> int:
         self.op[self.size], self.left[self.size], self.right[self.size] = op, left, right
         self.size += 1
         return self.size - 1

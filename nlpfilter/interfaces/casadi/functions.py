@@ -107,7 +107,7 @@ class _Buffered:
     def __call__(self, *arguments: Any) -> np.ndarray:
         began = time.perf_counter()
         for array, argument in zip(self._inputs, arguments, strict=True):
-            array[:] = argument
+            array[:] = argument if array.size else ()  # A given Hessian may leave an input out.
         try:
             self._evaluate()
             failed = self._buffer.ret()
