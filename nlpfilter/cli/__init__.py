@@ -1,6 +1,7 @@
 """The `nlpfilter` command. Each subcommand is a module with `add_arguments` and `run`."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -28,6 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
     if command_line.is_meant(words, _COMMANDS):
+        if argv is None:  # The process is ours. Collecting the modules' objects is a tenth of it.
+            gc.freeze()
         return command_line.main(words)
     parser = _parser(words[0] if words else None)
     arguments = parser.parse_args(words)

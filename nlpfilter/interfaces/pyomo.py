@@ -62,8 +62,9 @@ class NewerSolver(ipopt.Ipopt):
         return _version()
 
     def _run_ipopt(
-        self, results: Any, config: Any, nl_info: Any, basename: str, timer: Any, model: Any
+        self, results: Any, config: Any, nl_info: Any, basename: str, timer: Any, *model: Any
     ) -> None:
+        """Pyomo passes the model from 6.11 on."""
         options = config.solver_options.value()
         if config.time_limit is not None:
             options["max_wall_time"] = config.time_limit
@@ -78,9 +79,7 @@ class NewerSolver(ipopt.Ipopt):
         results.extra_info.update(figures)
         with open(f"{basename}.sol", encoding="utf-8") as file:
             solution = asl_sol_reader.parse_asl_sol_file(file)
-        results.solution_loader = ipopt.IpoptSolutionLoader(
-            sol_data=solution, nl_info=nl_info, pyomo_model=model
-        )
+        results.solution_loader = ipopt.IpoptSolutionLoader(solution, nl_info, *model)
         asl_sol_reader.asl_solve_code_to_solution_status(solution, results)
 
 

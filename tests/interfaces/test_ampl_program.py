@@ -1,5 +1,6 @@
 """`nlpfilter STUB -AMPL`, held to closed forms and to the `ipopt` program."""
 
+import gzip
 import re
 import shutil
 import subprocess
@@ -127,6 +128,12 @@ def test_flags(run):
     assert run(bowl(), "-e", "-of", "x.sol", "m", "print_level=0", "wantsol=8")[1:] == ("", "")
     assert read_solution("x.sol")["code"] == 0
     assert "Warning: Ipopt's option linear_solver" in run(bowl(), "m", "linear_solver=ma57")[1]
+
+
+@pytest.mark.parametrize("name", ["a.b.NL", "a.b.nl.gz"])
+def test_the_solution_is_named_after_the_model(name, run):
+    Path(name).write_bytes((gzip.compress if name.endswith("gz") else bytes)(bowl().encode()))
+    assert run("", name, "wantsol=1")[0] == 0 == read_solution("a.b.sol")["code"]
 
 
 def test_ampls_options_go_back_as_they_came(run):

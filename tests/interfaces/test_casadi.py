@@ -84,6 +84,14 @@ def test_an_iteration_callback_sees_the_iterates_and_stops():
     assert watcher.seen == solver.stats()["iterations"]["obj"]
 
 
+def test_a_given_hessian_may_leave_out_the_multipliers():
+    x, weight = ca.SX.sym("x", 2), ca.SX.sym("weight")
+    inputs = [x, ca.SX(0, 1), weight, ca.SX(0, 1)]
+    options = QUIET | {"hess_lag": ca.Function("given", inputs, [2 * weight * ca.SX.eye(2)])}
+    solver = nlpsol("solver", {"x": x, "f": ca.sumsqr(x), "g": ca.sum1(x)}, options)
+    np.testing.assert_allclose(solver(lbg=2, ubg=2)["x"], 1)
+
+
 def test_bad_input_and_failures():
     with pytest.raises(TypeError, match="did you mean 'max_iter'"):
         nlpsol("solver", hs71(ca.SX), {"ipopt": {"maxiter": 3}})

@@ -1,6 +1,7 @@
 """The program's arguments. Nothing slow is imported before a model is to be solved."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Container, Mapping, Sequence
@@ -19,6 +20,7 @@ usage: nlpfilter [-s] [-e] [-of FILE] STUB [-AMPL] [NAME=VALUE ...]
 _FLAGS = ("-v", "-=", "-?", "-s", "-e", "-of", "--")
 _VARIABLES = ("ipopt_options", "nlpfilter_options")
 _ALIASES = {"maxit": "max_iter", "outlev": "print_level"}
+_ENDING = re.compile(r"\.nl(\.gz)?$", re.IGNORECASE)
 _WRITE_FILE = 1
 
 
@@ -43,7 +45,7 @@ def is_meant(words: Sequence[str], commands: Container[str]) -> bool:
     """Whether these are the arguments of `ipopt`, and not those of one of the commands."""
     if "-AMPL" in words or not words or words[0] in commands:
         return "-AMPL" in words
-    return words[0] in _FLAGS or words[0].endswith(".nl") or os.path.isfile(words[0] + ".nl")
+    return words[0] in _FLAGS or bool(_ENDING.search(words[0])) or os.path.isfile(words[0] + ".nl")
 
 
 def main(
@@ -102,7 +104,7 @@ def run(words: Sequence[str], environment: Mapping[str, str], write: Callable[[s
     from nlpfilter.formats.sol import write_solution
     from nlpfilter.interfaces.ampl.solving import listing, solve_model
 
-    settings, base = settings.with_file(), stub.removesuffix(".gz").removesuffix(".nl")
+    settings, base = settings.with_file(), _ENDING.sub("", stub)
     path = Path(stub if stub != base and os.path.exists(stub) else base + ".nl")
     model = read_model(path, None if objno is None else objno - 1, environment.get("AMPLFUNC", ""))
     solution = solve_model(model, settings, f"nlpfilter {version()}", write)
