@@ -49,6 +49,10 @@ nav:
   - Other ways in:
       - from-scipy.md
       - from-cyipopt.md
+      - ampl.md
+      - pyomo.md
+      - casadi.md
+      - files.md
       - callbacks.md
       - quadratic-programs.md
   - Tools:

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -39,6 +40,9 @@ def empty_folder(tmp_path, monkeypatch):
     ids=lambda page: page.name,
 )
 def test_the_examples_of_a_page_run(page, empty_folder):
+    for extra in re.findall(r"^import (pyomo|casadi|cvxpy)\b", script_of(page), re.MULTILINE):
+        if find_spec(extra) is None:
+            pytest.skip(f"this page needs the {extra} extra")
     script = empty_folder.parent / f"{page.stem}_page.py"
     assert script.write_text(script_of(page), encoding="utf-8"), "the page has no Python block"
     done = subprocess.run(
