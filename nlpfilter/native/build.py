@@ -7,6 +7,7 @@ from nlpfilter.native import AVAILABLE, Unsupported
 from nlpfilter.native.front.translation import Translation
 from nlpfilter.native.host import Callback
 from nlpfilter.native.image import Image
+from nlpfilter.native.ir.nests import may_be_lent
 from nlpfilter.native.llvm import machine
 from nlpfilter.native.llvm.emission import Module
 
@@ -20,5 +21,8 @@ def build(closed: ClosedJaxpr, open_sizes: int = 0) -> tuple[Image, list[Callbac
     translation = Translation(closed)
     module = Module(translation.main, translation.results, open_sizes)
     tables = [table.data.values for table in module.tables]
+    lent = [may_be_lent(t) and t not in module.liveness.escaping for t in module.tables]
     kinds, lengths = (translation.arguments, translation.results), [*module.lengths.polynomials]
-    return Image(machine.assemble(module.text), tables, *kinds, lengths), translation.callbacks
+    return Image(
+        machine.assemble(module.text), tables, *kinds, lengths, lent
+    ), translation.callbacks

@@ -15,5 +15,7 @@ class Image(NamedTuple):
     results: list[Kind]
     lengths: list[Polynomial]
     """Those that depend on open sizes."""
+    lent: list[bool]
+    """For each table: whether the code can read it where it lies, with no header and no slack."""
     notes: Any = None
     """Whatever its maker wants to find again."""

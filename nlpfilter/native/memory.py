@@ -15,7 +15,9 @@ SLACK_BYTES = 64
 
 
 def address(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]
+    """In NumPy's ABI it is an array's first field. `__array_interface__` is far slower."""
+    assert isinstance(array, np.ndarray)
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
 def addresses(arrays: Sequence[np.ndarray]) -> ctypes.Array[ADDRESS]:

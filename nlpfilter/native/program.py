@@ -28,7 +28,8 @@ class Program:
         self._engine = engine = machine.link(image.code)
         self._run = _RUN(engine.get_function_address("run"))
         self._callbacks, self._host = callbacks, host_entry(callbacks)
-        self._tables = [as_constant(table) for table in image.tables]
+        tables = zip(image.tables, image.lent, strict=True)
+        self._tables = [table if is_lent else as_constant(table) for table, is_lent in tables]
         _set_global(engine, "tables", [*map(address, self._tables)])
         _set_global(engine, "host", [ctypes.cast(self._host, ADDRESS).value])
         self._interrupted = engine.get_global_value_address("interrupted")

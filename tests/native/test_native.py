@@ -62,7 +62,8 @@ def test_a_random_program_computes_what_jax_does(seed):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_functions_of_reals_agree_at_the_edges_alone_and_in_vectors(dtype):
-    unary = [getattr(lax, name) for name in sorted(FROM_LIBRARY - {"atan2", "pow", "exp2"})]
+    elsewhere = {"atan2", "pow", "exp2", "lgamma"}
+    unary = [getattr(lax, name) for name in sorted(FROM_LIBRARY - elsewhere)]
     unary += [lax.neg, lax.abs, lax.sign, lax.sqrt, lax.rsqrt, lax.floor, lax.ceil, lax.round]
     unary += [jnp.round, lax.logistic, lax.is_finite, lambda x: x**-3, lambda x: x.astype(np.int32)]
     unary += [
@@ -249,3 +250,32 @@ def test_what_it_cannot_compile_is_named(function, cause):
 def test_operations_that_only_newer_jax_has_by_name():
     function = lambda x: (jnp.polyval(MATRIX[0, :4], x), jnp.log2(x), jnp.ldexp(x, 3))
     assert_as_in_jax(function, np.linspace(0.5, 2, 9))
+
+
+@pytest.mark.parametrize("width", [5, 7, 12])
+def test_products_whose_rows_fill_no_vector(width):
+    assert_as_in_jax(lambda a: (a @ a[:, :width], a[:, :width].sum(1)), MATRIX)
+
+
+def test_a_large_constant_is_copied_only_if_it_gets_another_owner():
+    read, carried = np.random.default_rng(1).normal(size=(2, 2**17))
+
+    def function(x):
+        bumped = lax.fori_loop(0, 9, lambda i, a: a.at[i].add(x), carried)
+        return (x * jnp.asarray(read))[::2], bumped
+
+    before, program = carried.copy(), compiled(jax.make_jaxpr(function)(2.0))
+    assert_alike(program([2.0]), jax.jit(function)(2.0))
+    np.testing.assert_array_equal(carried, before)
+    assert not any(np.shares_memory(table, carried) for table in program._tables)
+    assert sorted(build(jax.make_jaxpr(function)(2.0))[0].lent) == [False, True]
+
+
+def test_large_buffers_serve_for_several_sizes():
+    def turn(_, x):
+        for cut in 1, 50_000, 7, 120_000:
+            shorter = lax.optimization_barrier(jnp.sin(x[cut:]))
+            x = lax.optimization_barrier(jnp.concatenate([shorter, x[:cut]]))
+        return x
+
+    assert_as_in_jax(lambda x: lax.fori_loop(0, 3, turn, x), np.linspace(0, 1, 300_000))

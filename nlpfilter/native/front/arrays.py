@@ -22,6 +22,8 @@ Steps = tuple[tuple[int, int], ...]
 
 _MOST_PASSES = 2
 """An array that is asked for more often than this, in different ways, is stored."""
+_FITS_REGISTERS = 16
+"""A copy of so few entries keeps its rows, so that it needs no loop and no memory."""
 _DEEPEST = 60
 """Asking a lazy array for an entry recurses through its sources."""
 
@@ -187,7 +189,8 @@ class Stored(Array):
         return Stored(block, self.shape, self.memory, self.start, self.strides)
 
     def write(self, buffer: Node, start: Index, strides: Sequence[int]) -> list[Node]:
-        if len(self.shape) > 1 and self.is_contiguous and is_contiguous(self.shape, strides):
+        is_flat = self.is_contiguous and is_contiguous(self.shape, strides)
+        if len(self.shape) > 1 and is_flat and self.size > _FITS_REGISTERS:
             return self.reshaped((self.size,)).write(buffer, start, (1,))
         return super().write(buffer, start, strides)
 

@@ -23,8 +23,8 @@ def looped(shape: Shape) -> tuple[bool, ...]:
     for at in sorted(range(len(shape)), key=shape.__getitem__):
         if shape[at] <= LONGEST_UNROLLED and cells * shape[at] <= _MOST_CELLS:
             loops[at], cells = False, cells * shape[at]
-    if cells >= 16 and not any(loops) and shape[-1] == LONGEST_UNROLLED:
-        loops[-1] = True  # These rows fill a vector register.
+    if (cells >= 16 or shape[:-1] == (1, 1)) and not any(loops) and shape[-1] == LONGEST_UNROLLED:
+        loops[-1] = True  # These rows fill a vector register. Kernels ask for one by (1, 1, 4).
     return tuple(loops)
 
 

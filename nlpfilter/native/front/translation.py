@@ -39,7 +39,6 @@ _IDENTITIES = {
     "copy",
     "device_put",
     "name",
-    "optimization_barrier",
     "stop_gradient",
     "xla_metadata_value",
 }
@@ -146,6 +145,8 @@ class Translation:
             expansion = jax.make_jaxpr(partial(EXPANSIONS[name], **params))
             return self._run(expansion(*(atom.aval for atom in eqn.invars)), block, given)
         match name:
+            case "optimization_barrier":
+                return [array.settled() if array.size else array for array in given]
             case "iota":
                 return [iota(block, *kinds[0], params["dimension"])]
             case "cond":

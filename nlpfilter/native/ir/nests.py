@@ -14,6 +14,7 @@ WIDEST_SHUFFLED = 4
 """Up to this stride, loading all the entries and picking some beats loading one by one."""
 NO_LANE = Node("axis", WHOLE, data=1)
 _WIDEST_ACCUMULATOR = 32
+_LARGEST_COPIED = 2**16
 _COSTS = {"div": 4.0, "sqrt": 6.0, "load": 1.0} | dict.fromkeys(FROM_LIBRARY, 20.0)
 _WORTH_KEEPING = 5.0
 """What a value must cost for a later nest to read it from memory, rather than compute it again."""
@@ -127,11 +128,16 @@ def _stays_near(access: Node, axis: Node) -> bool:
     return not own or stride(access, axis) == 1
 
 
+def may_be_lent(buffer: Node) -> bool:
+    """Whether it is the caller's own array, unless it gets another owner."""
+    return buffer.op == "input" or (buffer.op == "table" and buffer.size > _LARGEST_COPIED)
+
+
 def is_shuffled(access: Node, step: int | None, width: int) -> bool:
     """It reads past the last entry, for which the caller's own arrays have no room."""
     return (
         access.op == "load"
-        and access.args[0].op != "input"
+        and not may_be_lent(access.args[0])
         and width == WIDTH
         and 1 < (step or 0) <= WIDEST_SHUFFLED
     )

@@ -151,6 +151,12 @@ class Code:
             name = self.apply(op, dtype, halves, width)
         return self.apply(op, dtype, self.lanes(name, dtype, 2))
 
+    def resized(self, name: str, dtype: np.dtype, old: int, new: int) -> str:
+        """The first lanes, or all of them and some more that hold no value."""
+        if old == new:
+            return name
+        return self.shuffle(name, dtype, old, [min(at, old) for at in range(new)])
+
     def shuffle(
         self, name: str, dtype: np.dtype, width: int, picks: Sequence[int], other: str = "poison"
     ) -> str:

@@ -18,6 +18,7 @@ class Writer:
         self._names: dict[Node, str] = {}
         self._vectors: dict[Node, str] = {}
         self._addresses: dict[tuple[object, ...], str] = {}
+        self._read: set[Node] = set()
         self._fresh_lanes = ""
         self._within = ""
         """Along an open axis, the lanes that have not passed its end."""
@@ -46,6 +47,7 @@ class Writer:
     def compute(self, node: Node) -> str:
         width = self._width_of(node)
         if node.op == "load":
+            self._read.add(node)
             return self._load(node, width)
         return self._code.compute(node, [self._name(arg, width) for arg in node.args], width)
 
@@ -103,11 +105,20 @@ class Writer:
         first, step = self._address(node, list(jumps)), dict(terms).get(self._lane, 0)
         addresses = [self._moved(first, kind, step, str(at)) for at in range(self._width)]
         for term, step in jumps.items():
-            lanes = self._code.lanes(self._names[term], WHOLE, self._width)
+            lanes = self._indices(term)
             addresses = [
                 self._moved(a, kind, step, at) for a, at in zip(addresses, lanes, strict=True)
             ]
         return addresses
+
+    def _indices(self, term: Node) -> list[str]:
+        """Those that lie in memory are loaded one by one, which beats taking a vector apart."""
+        code, (source,) = self._code, term.args
+        if source not in self._read or stride(source, self._lane) is None:
+            return code.lanes(self._names[term], WHOLE, self._width)
+        kind, align = TYPES[source.dtype], source.dtype.itemsize
+        loads = [f"load {kind}, ptr {at}, align {align}" for at in self._each_address(source)]
+        return [code.compute(term, [code.value(load)]) for load in loads]
 
     def _moved(self, address: str, kind: str, step: int, count: str) -> str:
         if count == "0" or not step:
@@ -143,7 +154,15 @@ class Writer:
             self._name(neutral(f.data[0], f.dtype), w) for f, w in zip(folds, widths, strict=True)
         ]
 
+        # LLVM takes a vector of another length apart where it passes from turn to turn.
+        carried = [1 << (width - 1).bit_length() for width in widths]
+
+        def resized(names: Sequence[str], old: list[int], new: list[int]) -> list[str]:
+            parts = zip(names, folds, old, new, strict=True)
+            return [code.resized(name, fold.dtype, a, b) for name, fold, a, b in parts]
+
         def add_terms(totals: Sequence[str]) -> list[str]:
+            totals = resized(totals, carried, widths)
             turn()
             sums = []
             for fold, width, start, total in zip(folds, widths, starts, totals, strict=True):
@@ -153,10 +172,11 @@ class Writer:
                 elif across and op in ("add", "mul") and self._lane.data % width:
                     term = code.apply("select", fold.dtype, [self._unseen(), term, start], width)
                 sums.append(code.apply(op, fold.dtype, [total, term], width))
-            return sums
+            return resized(sums, widths, carried)
 
-        kinds = [type_of(fold.dtype, width) for fold, width in zip(folds, widths, strict=True)]
-        totals = self._loops(axes, kinds, starts, add_terms)
+        kinds = [type_of(fold.dtype, width) for fold, width in zip(folds, carried, strict=True)]
+        totals = self._loops(axes, kinds, resized(starts, widths, carried), add_terms)
+        totals = resized(totals, carried, widths)
         return {
             fold: code.across(fold.data[0], fold.dtype, total, self._width) if across else total
             for fold, total in zip(folds, totals, strict=True)

@@ -3,12 +3,12 @@
 
 %Room = type { ptr, i64, i64 }  ; where the latest chunk is free, how much of it, all chunks' bytes
 %Pool = type { [64 x i64], ptr, ptr, %Room, [$sizes x ptr], ptr, { ptr, i64 } }  ; exit, message, chunks, room, lists, session, watch
-%Header = type { i64, ptr, ptr, [5 x i64] }  ; owners, its list, the next in it
+%Header = type { i64, ptr, ptr, i64, [4 x i64] }  ; owners, its list, the next in it, its bytes
 
 @tables = global [$tables x ptr] zeroinitializer
 @host = global ptr null
 @spare = internal global ptr null
-@nothing = internal global %Header { i64 -1, ptr null, ptr null, [5 x i64] zeroinitializer }
+@nothing = internal global %Header { i64 -1, ptr null, ptr null, i64 0, [4 x i64] zeroinitializer }
 @no_memory = constant [14 x i8] c"out of memory\00"
 
 declare i32 @posix_memalign(ptr, i64, i64)
@@ -39,7 +39,43 @@ reuse:
   store i64 1, ptr %owners
   ret ptr %buffer
 grow:
-  %new = tail call ptr @grow(ptr %pool, ptr %list, i64 %bytes)
+  %new = tail call ptr @borrow(ptr %pool, ptr %list, i64 %bytes)
+  ret ptr %new
+}
+
+; From a megabyte on, the smallest free buffer of up to three times the size serves for a while.
+define internal ptr @borrow(ptr %pool, ptr %own, i64 %bytes) cold noinline nounwind {
+start:
+  %limit = mul i64 %bytes, 3
+  %large = icmp uge i64 %bytes, 1048576
+  br i1 %large, label %look, label %grow
+look:
+  %kind = phi i64 [0, %start], [%following, %look]
+  %best = phi i64 [-1, %start], [%choice, %look]
+  %least = phi i64 [%limit, %start], [%smallest, %look]
+  %list = getelementptr %Pool, ptr %pool, i64 0, i32 4, i64 %kind
+  %buffer = load ptr, ptr %list
+  %none = icmp eq ptr %buffer, null
+  %first = getelementptr %Header, ptr %buffer, i64 -1
+  %header = select i1 %none, ptr @nothing, ptr %first
+  %place = getelementptr %Header, ptr %header, i64 0, i32 3
+  %size = load i64, ptr %place
+  %fits = icmp uge i64 %size, %bytes
+  %smaller = icmp ult i64 %size, %least
+  %better = and i1 %fits, %smaller
+  %choice = select i1 %better, i64 %kind, i64 %best
+  %smallest = select i1 %better, i64 %size, i64 %least
+  %following = add i64 %kind, 1
+  %more = icmp ult i64 %following, $sizes
+  br i1 %more, label %look, label %decide
+decide:
+  %found = icmp sge i64 %choice, 0
+  br i1 %found, label %lend, label %grow
+lend:
+  %lent = call ptr @allocate(ptr %pool, i64 %choice, i64 %smallest)
+  ret ptr %lent
+grow:
+  %new = call ptr @grow(ptr %pool, ptr %own, i64 %bytes)
   ret ptr %new
 }
 
@@ -78,6 +114,8 @@ cut:
   store i64 1, ptr %header
   %home = getelementptr %Header, ptr %header, i64 0, i32 1
   store ptr %list, ptr %home
+  %capacity = getelementptr %Header, ptr %header, i64 0, i32 3
+  store i64 %bytes, ptr %capacity
   %buffer = getelementptr %Header, ptr %header, i64 1
   ret ptr %buffer
 }
