@@ -35,7 +35,8 @@ class LazyModule:
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("__"):  # Tools that look a module over should not load JAX.
             raise AttributeError(attribute)
-        return getattr(import_module(self._name), attribute)
+        value = vars(self)[attribute] = getattr(import_module(self._name), attribute)
+        return value
 
 
 if TYPE_CHECKING:

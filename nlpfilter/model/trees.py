@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlpfilter.engine import Array
-from nlpfilter.jaxpr.lazy import is_loaded, is_tracer, jax, jnp, tree_leaves
+from nlpfilter.jaxpr.lazy import is_loaded, jax, jnp, tree_leaves
 
 
 def is_plain_sequence(value: Any) -> bool:
@@ -21,7 +21,7 @@ def is_plain_sequence(value: Any) -> bool:
 
 
 def is_traced(tree: Any) -> bool:
-    return is_loaded() and any(map(is_tracer, tree_leaves(tree)))
+    return is_loaded() and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def real_array(value: Any, argument: str, dtype: Any = np.float64) -> Array:
