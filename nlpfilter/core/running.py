@@ -68,6 +68,10 @@ class _Run:
         packed, status = session.results
         return int(status), unpack_answer(packed.copy(), self._n, self._m)
 
+    def close(self) -> None:
+        """The links lead back here, so the memory would otherwise wait for the collector."""
+        self._session.links.clear()
+
     @property
     def best(self) -> Answer | None:
         if not self._session.links["observe"].words[2]:
@@ -91,7 +95,7 @@ def run_core(
     """The status, the best point, and the count of evaluations."""
     sizes, owner = BINDINGS[variant.algebra].identity(model)
     spare: list[_Run] = []
-    if sum(sizes) <= _LARGEST_KEPT:
+    if is_kept := sum(sizes) <= _LARGEST_KEPT:
         spare = _SPARE.get((program, sizes, owner), list)
     try:
         run = spare.pop()
@@ -102,5 +106,8 @@ def run_core(
     except KeyboardInterrupt:
         return Status.STOPPED, run.best, run.evaluations
     # An exception spends a link, so only a run that had none is kept.
-    spare.append(run)
+    if is_kept:
+        spare.append(run)
+    else:
+        run.close()
     return ending
