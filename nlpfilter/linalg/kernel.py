@@ -86,15 +86,3 @@ def loop(start: Scalar, stop: Scalar, body: Callable[[Scalar, T], T], state: T) 
     return lax.while_loop(
         lambda now: now[0] < stop, lambda now: (now[0] + INDEX(1), body(*now)), (start, state)
     )[1]
-
-
-def in_bundles(steps: np.ndarray, width: int, idle: Any) -> np.ndarray:
-    """Rows of indices, `width` to each turn of a loop. Copies of `idle` fill the last turn.
-
-    A turn costs as much as several scalar steps do.
-    """
-    bundles = np.empty((len(steps) // width + 1, width, *steps.shape[1:]), INDEX)
-    flat = bundles.reshape(-1, *steps.shape[1:])
-    flat[: len(steps)] = steps
-    flat[len(steps) :] = idle
-    return bundles

@@ -17,12 +17,13 @@ from nlpfilter.linalg.dense.solver import DenseLayout
 from nlpfilter.linalg.interface import Kkt, Path, Pattern
 from nlpfilter.linalg.kernel import kernel
 from nlpfilter.linalg.sparse import analysis as analysis_module
-from nlpfilter.linalg.sparse import loops
+from nlpfilter.linalg.sparse import loops, symbolic
 from nlpfilter.linalg.sparse.fixed_order import FixedOrder
 from nlpfilter.linalg.sparse.layout import SparseLayout
 from nlpfilter.linalg.sparse.schedule import make_schedule
 from nlpfilter.linalg.sparse.solver import Analysis, sparse_solver
 from nlpfilter.linalg.sparse.symbolic import Structure, count_updates, updates_in_band
+from nlpfilter.native.routine import Routine
 
 ENGINES = pytest.mark.parametrize("engine", [EAGER, TRACED], ids=["eager", "traced"])
 
@@ -104,9 +105,81 @@ def test_loops_factor_an_indefinite_matrix_without_copying_their_buffers(tile_si
     assert all(int(length) <= loops.TILE for length in copied)
 
 
+def _scattered(rng, size):
+    return rng.random((size, size)) < rng.choice([0.01, 0.3], (size, 1), p=[0.9, 0.1])
+
+
+def _stages(rng, size):
+    return (
+        sp.block_diag([np.ones((k, k)) for k in rng.choice([2, 7, 9], size)]).toarray()[
+            :size, :size
+        ]
+        > 0
+    )
+
+
+JACOBIANS = {
+    "empty": lambda rng, size: np.zeros((size, size), bool),
+    "scattered": _scattered,
+    "stages": _stages,
+    "stages and a few more": lambda rng, size: (
+        _stages(rng, size) | (rng.random((size, size)) < 0.004)
+    ),
+    "band and column": lambda rng, size: (
+        (abs(np.subtract(*np.indices((size, size)))) < 2) | (np.arange(size) == 7)
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", JACOBIANS)
+def test_native_products_and_factors_agree_with_dense_algebra(kind):
+    rng, size = np.random.default_rng(3), 90
+    jacobian = JACOBIANS[kind](rng, size) * rng.uniform(-1, 1, (size, size))
+    hessian = np.diag(rng.choice([-9.0, 9.0], size))
+    if kind == "stages":
+        hessian += 0.1 * (jacobian + jacobian.T)
+    analysis = Analysis(pattern_of(jacobian), pattern_of(np.tril(hessian)))
+    matrix, assembly = Kkt(hessian, np.zeros(size), jacobian, np.full(size, 7.0)), analysis.assembly
+    structures = [Structure(assembly.whole, np.arange(2 * size), tile) for tile in (1, loops.TILE)]
+    eliminations = [loops.LoopElimination(make_schedule(assembly, each)) for each in structures]
+
+    def run(values, vector):
+        found = assembly.measure(TRACED, values)
+        solutions = [e.solve(e.factor(values, found.diagonal)[0], vector) for e in eliminations]
+        return (
+            found.scales,
+            *assembly.system(TRACED, found, None).times_with_terms(vector),
+            *solutions,
+        )
+
+    values, vector = assembly.values(EAGER, values_of(analysis, matrix)), rng.normal(size=2 * size)
+    routine, whole = Routine(run, values, vector), cases.whole(matrix)
+    expected = [assembly.measure(EAGER, values).scales, whole @ vector, abs(whole) @ abs(vector)]
+    expected += [np.linalg.solve(whole, vector)] * 2
+    np.testing.assert_allclose(routine(values, vector), expected, atol=1e-11)
+    assert routine.obstacle is None
+
+
+def test_a_chain_is_eliminated_from_both_ends_with_no_more_fill(monkeypatch):
+    assembly = chain(states=2, stages=60)[0].assembly
+    both = Structure(assembly.whole, np.arange(assembly.size), 1)
+    monkeypatch.setattr(symbolic, "_ROWS_IN_FLIGHT", 0)
+    one = Structure(assembly.whole, np.arange(assembly.size), 1)
+    assert both.lengths.sum() == one.lengths.sum()
+    assert both.levels.max() < 0.6 * one.levels.max()
+
+
+def test_a_long_chain_is_known_to_be_light_without_a_fill_reducing_order(monkeypatch):
+    monkeypatch.setattr(analysis_module, "_HUGE", 0)
+    monkeypatch.setattr(analysis_module, "_HEAVY", 1e3)
+    thin, thick = chain(states=1, stages=80)[0], chain(states=16, stages=5)[0]
+    assert thick.has_heavy_fill and not thin.has_heavy_fill
+    assert thin.schedule.sources.ndim == 1 and "_ordering" not in vars(thin)
+
+
 def test_thin_chains_get_scalars_and_thick_ones_tiles():
-    tile_size = lambda states: chain(states, stages=12)[0].schedule.unknowns.shape[1]
-    assert (tile_size(1), tile_size(16)) == (1, loops.TILE)
+    tile_size = lambda states: chain(states, stages=12)[0].schedule.sources.shape[1:]
+    assert (tile_size(1), tile_size(16)) == ((), (loops.TILE, loops.TILE))
 
 
 @pytest.mark.parametrize("native", [True, False])

@@ -1,7 +1,7 @@
 """All that follows from the patterns alone, and what it says each factorization would cost."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from nlpfilter.linalg.sparse.assembly import Assembly
 from nlpfilter.linalg.sparse.by_rows import Rows, rows_of
 from nlpfilter.linalg.sparse.fixed_order import Elimination
 from nlpfilter.linalg.sparse.fronts.factorization import FrontElimination
+from nlpfilter.linalg.sparse.fronts.orders import updates_by_levels
 from nlpfilter.linalg.sparse.fronts.planner import Planner
 from nlpfilter.linalg.sparse.host import HostPivoting
 from nlpfilter.linalg.sparse.layout import SparseLayout
@@ -31,8 +32,8 @@ from nlpfilter.linalg.sparse.symbolic import (
 from nlpfilter.native import procedures
 
 # Nanoseconds, measured roughly; only their ratios matter.
-_SCALAR_UPDATE, _SCALAR_SUBSTITUTION = 2.0, 1.3
-_TILE_UPDATE, _TILE_SUBSTITUTION, _TILE_INVERSION = 14.0, 10.0, 100.0
+_SCALAR_UPDATE, _SCALAR_SUBSTITUTION = 1.9, 0.85
+_TILE_UPDATE, _TILE_SUBSTITUTION, _TILE_INVERSION = 8.0, 4.0, 35.0
 _SWEEPS = 10
 """Triangular solves for each factorization."""
 
@@ -42,6 +43,7 @@ _TILES_FOR_EACH_ENTRY, _MOST_FOR_TILES = 120, 1e9
 """With so few updates for each entry, as in dense blocks, traced tiles beat a callback."""
 _LARGE = 3000
 """From this size on they do so too if the matrix needs pivoting, whatever its fill."""
+_HUGE = 50_000
 _MOST_STORED = 100_000
 """For more entries than this, the work on a pattern outweighs importing the libraries for it."""
 
@@ -78,8 +80,13 @@ class Analysis:
     def has_heavy_fill(self) -> bool:
         """Then pivoting costs no more than a fixed order, which is not worth a try."""
         limit = max(_HEAVY, _FOR_EACH_ROW * self.assembly.size)
-        # A band settles most cases, in a tenth of the time that an order takes.
-        count = lambda: updates_in_band(self.assembly.whole) > limit and self._updates > limit
+
+        def count() -> bool:
+            # A band settles most cases, in a tenth of the time that an order takes.
+            if self._is_plainly_light or updates_in_band(self.assembly.whole) <= limit:
+                return False
+            return self._updates > limit
+
         return self.assembly.size**3 / 6 > limit and self._stored("heavy fill", count)
 
     @property
@@ -110,16 +117,18 @@ class Analysis:
     @cached_property
     def schedule(self) -> Schedule:
         """For loops over scalars or over tiles, whichever would be faster."""
-        whole, lengths = self.assembly.whole, self._ordering.lengths
+        whole = self.assembly.whole
+        scalars = cache(lambda: Structure(whole, np.arange(self.assembly.size), 1))
+        lengths = (scalars() if self._is_plainly_light else self._ordering).lengths
         scalar_time = (
-            _SCALAR_UPDATE * self._updates + _SCALAR_SUBSTITUTION * _SWEEPS * lengths.sum()
+            _SCALAR_UPDATE * count_updates(lengths) + _SCALAR_SUBSTITUTION * _SWEEPS * lengths.sum()
         )
         # Tiles do best on a chain, where each row has one beside its diagonal.
         if _tiled_time(np.ones(len(lengths) // TILE + 1)) < scalar_time:
             tiled = Structure(whole, neighbours_in_tree(self._ordering, TILE), TILE)
             if _tiled_time(tiled.lengths) < scalar_time:
                 return make_schedule(self.assembly, tiled)
-        return make_schedule(self.assembly, Structure(whole, np.arange(len(lengths)), 1))
+        return make_schedule(self.assembly, scalars())
 
     @cached_property
     def host_pivoting(self) -> HostPivoting:
@@ -132,6 +141,13 @@ class Analysis:
     def _fronts(self) -> Planner | None:
         uses_fronts = self.assembly.size >= _LARGE or self.has_heavy_fill
         return self._planner if uses_fronts and procedures.AVAILABLE else None
+
+    @cached_property
+    def _is_plainly_light(self) -> bool:
+        """Then we can do without feral's analysis, which takes more memory than a solve does."""
+        if self.assembly.size < _HUGE or not procedures.AVAILABLE:
+            return False
+        return updates_by_levels(self.assembly.whole) <= _FOR_EACH_ROW * self.assembly.size
 
     @cached_property
     def _planner(self) -> Planner:

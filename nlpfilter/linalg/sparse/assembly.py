@@ -50,7 +50,9 @@ class Assembly:
         # Within each row, the three parts already come in the order of their columns.
         order = np.argsort(rows, kind="stable")
         self.whole = Pattern(rows[order], columns[order], (size, size))
-        self.places = np.concatenate([below, first_of_diagonal + index, below])[order]
+        self.places = np.concatenate([below, first_of_diagonal + index, below], dtype=np.int32)[
+            order
+        ]
         """Where each entry of the whole is among the values."""
         self.zero = first_of_diagonal + size
         # A variable with no entry on the Hessian's diagonal reads a zero from beyond its end.

@@ -8,19 +8,19 @@ from nlpfilter.engine import Array, Scalar
 from nlpfilter.jaxpr.lazy import deferred, jax, jnp, lax
 from nlpfilter.linalg.kernel import INDEX, at, kernel, loop, put
 from nlpfilter.linalg.sparse.products import IN_BOUNDS, take
-from nlpfilter.linalg.sparse.schedule import Schedule
+from nlpfilter.linalg.sparse.schedule import ScalarSchedule, Schedule, TileSchedule
 
 TILE = 4
 """A tile's row fills one vector register. Larger tiles measured slower."""
 
 
 class Factors(NamedTuple):
-    tiles: Array
-    """Of U; scalars come in the stretches of the substitutions.
+    upper: Array
+    """The tiles of U, or its scalars in the stretches of the substitutions.
 
-    A diagonal tile holds the identity less its inverse, so that every substitution subtracts.
+    A diagonal tile holds its inverse.
     """
-    pivots: Array
+    inverse_pivots: Array
 
 
 class LoopElimination:
@@ -36,43 +36,80 @@ class LoopElimination:
 
 @deferred(lambda function: jax.jit(function))
 def factor(schedule: Schedule, values: Array, diagonal: Array) -> tuple[Factors, Scalar]:
-    tiles = take(values, schedule.sources.ravel())
-    # Places that hold no unknown get a pivot of 1.
-    diagonal = _seated(schedule, diagonal, 1.0)
-    tiles = tiles.at[schedule.pivots].set(diagonal, **IN_BOUNDS).reshape(schedule.sources.shape)
-    if tiles.ndim == 1:
-        entries = _eliminate_scalars(tiles, *schedule.updates)
-        entry, pivot = (take(entries, places) for places in schedule.quotients)
-        factors = Factors(entry / pivot, take(entries, schedule.pivots))
+    entries = take(values, schedule.sources.ravel())
+    if isinstance(schedule, ScalarSchedule):
+        entries = entries.at[schedule.pivots].set(diagonal, **IN_BOUNDS)
+        entries = _eliminate_scalars(entries, schedule.updates)
+        inverses = 1 / take(entries, schedule.pivots)
+        of_rows = take(inverses, schedule.substitutions[:, 0])
+        factors = Factors(
+            jnp.stack([take(entries, e) * of_rows for e in schedule.entries]), inverses
+        )
     else:
+        # Places that hold no unknown get a pivot of 1.
+        entries = entries.at[schedule.pivots].set(_seated(schedule, diagonal, 1.0), **IN_BOUNDS)
+        tiles = entries.reshape(schedule.sources.shape)
         blank = Factors(jnp.zeros_like(tiles), jnp.ones(schedule.pivots.shape))
-        factors = _eliminate_tiles(tiles, blank, *schedule.updates)
-    return factors, jnp.sum(factors.pivots < 0, dtype=np.float64).astype(np.int64)
+        factors = _eliminate_tiles(tiles, blank, schedule.starts, schedule.targets)
+    return factors, jnp.sum(factors.inverse_pivots < 0, dtype=np.float64).astype(np.int64)
 
 
 @deferred(lambda function: jax.jit(function))
 def solve(schedule: Schedule, factors: Factors, rhs: Array) -> Array:
-    vector = _seated(schedule, rhs, 0.0)
-    vector = _forward(vector, factors.tiles, schedule.substitutions)
-    vector = _backward(vector / factors.pivots, factors.tiles, schedule.substitutions)
+    steps, (upper, inverse_pivots) = schedule.substitutions, factors
+    if isinstance(schedule, ScalarSchedule):
+        return _scalars_back(_scalars_forth(rhs, upper, steps) * inverse_pivots, upper, steps)
+    vector = _tiles_forth(_seated(schedule, rhs, 0.0)[:, None], upper, steps)
+    vector = _tiles_back(
+        (vector.ravel() * inverse_pivots.ravel()).reshape(vector.shape), upper, steps
+    )
     return take(vector.ravel(), schedule.places)
 
 
-def _seated(schedule: Schedule, vector: Array, filling: float) -> Array:
-    return vector.at[schedule.unknowns].get(
-        mode="fill", fill_value=filling, wrap_negative_indices=False
-    )
+def _seated(schedule: TileSchedule, vector: Array, filling: float) -> Array:
+    return take(jnp.append(vector, filling), schedule.unknowns.ravel()).reshape(-1, TILE)
+
+
+def _subtract(vector: Array, places: Array, losses: Array) -> Array:
+    # Written out, these updates would each make XLA copy the vector.
+    def subtract(vector: Array, pair: tuple[Scalar, Scalar]) -> tuple[Array, None]:
+        return put(vector, pair[0], at(vector, pair[0]) - pair[1]), None
+
+    return lax.scan(subtract, vector, (places, losses))[0]
 
 
 @kernel
 def _eliminate_scalars(entries: Array, updates: Array) -> Array:
     def update(turn: Scalar, entries: Array) -> Array:
-        for target, left, right, pivot in at(updates, turn):
-            loss = at(entries, left) / at(entries, pivot) * at(entries, right)
-            entries = put(entries, target, at(entries, target) - loss)
-        return entries
+        step = at(updates, turn)
+        (pivot, right, first), targets = step[:3], step[3:]
+        lefts = lax.dynamic_slice(entries, [first], targets.shape, allow_negative_indices=False)
+        return _subtract(entries, targets, lefts * (at(entries, right) / at(entries, pivot)))
 
     return loop(0, len(updates), update, entries)
+
+
+@kernel
+def _scalars_forth(vector: Array, upper: Array, steps: Array) -> Array:
+    def substitute(turn: Scalar, vector: Array) -> Array:
+        step = at(steps, turn)
+        return _subtract(vector, step[1:], at(upper.T, turn) * at(vector, step[0]))
+
+    return loop(0, len(steps), substitute, vector)
+
+
+@kernel
+def _scalars_back(vector: Array, upper: Array, steps: Array) -> Array:
+    def substitute(turn: Scalar, vector: Array) -> Array:
+        turn = INDEX(len(steps) - 1) - turn
+        row, *columns = at(steps, turn)
+        unknown = at(vector, row)
+        # The nearest column was found last, so it comes last.
+        for column, quotient in [*zip(columns, at(upper.T, turn), strict=True)][::-1]:
+            unknown -= quotient * at(vector, column)
+        return put(vector, row, unknown)
+
+    return loop(0, len(steps), substitute, vector)
 
 
 class _Progress(NamedTuple):
@@ -89,12 +126,12 @@ def _eliminate_tiles(tiles: Array, blank: Factors, starts: Array, targets: Array
     def eliminate_row(row: Scalar, progress: _Progress) -> _Progress:
         remainder, (upper, pivots), done = progress
         diagonal = at(starts, row)
-        inverse, row_pivots = _invert_tile(at(remainder, diagonal))
+        inverse, inverse_pivots = _invert_tile(at(remainder, diagonal))
 
         def use_tile(right: Scalar, state: tuple[Array, Array, Scalar]) -> tuple[Array, ...]:
             remainder, upper, done = state
             reduced = _transpose_times(inverse, at(remainder, right))
-            upper = put(upper, right, reduced / row_pivots[:, None])
+            upper = put(upper, right, reduced * inverse_pivots[:, None])
             shift = done - diagonal - one
 
             def update(left: Scalar, remainder: Array) -> Array:
@@ -105,10 +142,10 @@ def _eliminate_tiles(tiles: Array, blank: Factors, starts: Array, targets: Array
             remainder = loop(diagonal + one, right + one, update, remainder)
             return remainder, upper, done + right - diagonal
 
-        upper = put(upper, diagonal, np.eye(TILE) - inverse)
+        upper = put(upper, diagonal, inverse)
         state = remainder, upper, done
         remainder, upper, done = loop(diagonal + one, at(starts, row + one), use_tile, state)
-        return _Progress(remainder, Factors(upper, put(pivots, row, row_pivots)), done)
+        return _Progress(remainder, Factors(upper, put(pivots, row, inverse_pivots)), done)
 
     return loop(0, len(starts) - 1, eliminate_row, _Progress(tiles, blank, INDEX(0))).factors
 
@@ -116,12 +153,12 @@ def _eliminate_tiles(tiles: Array, blank: Factors, starts: Array, targets: Array
 # As a kernel it reads its tile once. Fused, it would read again, from a copy of the whole buffer.
 @kernel
 def _invert_tile(tile: Array) -> tuple[Array, Array]:
-    """From the upper triangle of U' D U: the inverse of U, and the diagonal of D."""
+    """From the upper triangle of U' D U: the inverse of U, and that of D's diagonal."""
     inverse, pivots = jnp.eye(TILE), []
     for k in range(TILE):
-        pivots.append(tile[k, k])
+        pivots.append(1 / tile[k, k])
         if k < TILE - 1:
-            weights = jnp.where(np.arange(TILE) > k, tile[k] / tile[k, k], 0.0)
+            weights = jnp.where(np.arange(TILE) > k, tile[k] * pivots[k], 0.0)
             tile = tile - weights[:, None] * tile[k]
             inverse = inverse - inverse[:, k, None] * weights
     return inverse, jnp.stack(pivots)
@@ -129,51 +166,48 @@ def _invert_tile(tile: Array) -> tuple[Array, Array]:
 
 def _transpose_times(left: Array, right: Array) -> Array:
     # Written out, it stays in registers; `@` would be a loop.
-    first, *others = (left[k][:, None] * right[k] for k in range(TILE))
+    first, *others = left[:, :, None] * right[:, None]
     return sum(others, first)
 
 
+def _line(array: Array, index: Scalar) -> Array:
+    """It keeps its axes: native code holds an array of shape (1, 1, 4) in one register."""
+    return lax.dynamic_slice_in_dim(array, index, 1, allow_negative_indices=False)
+
+
 @kernel
-def _forward(vector: Array, tiles: Array, steps: Array) -> Array:
-    def by_scalars(turn: Scalar, vector: Array) -> Array:
+def _tiles_forth(vector: Array, tiles: Array, steps: Array) -> Array:
+    def substitute(turn: Scalar, vector: Array) -> Array:
         step = at(steps, turn)
-        known = at(vector, step[0])
+        row, diagonal = step[0]
+        inverse, given = at(tiles, diagonal), [*at(vector, row)[0]]
+        known = jnp.stack(
+            [sum((inverse[i, j] * given[i] for i in range(j)), given[j]) for j in range(TILE)]
+        )
 
-        # Written out, these updates would each make XLA copy the vector.
-        def subtract(vector: Array, entry: tuple[Scalar, Scalar]) -> tuple[Array, None]:
-            column, quotient = entry
-            return put(vector, column, at(vector, column) - quotient * known), None
+        def subtract(vector: Array, pair: Array) -> tuple[Array, None]:
+            column, tile = pair
+            a, b, c, d = jnp.split(_line(tiles, tile) * known[:, None], TILE, axis=1)
+            return put(vector, column, _line(vector, column) - (a + b + c + d)), None
 
-        return lax.scan(subtract, vector, (step[1:], at(tiles, turn)))[0]
+        return lax.scan(subtract, put(vector, row, known[None]), step[1:])[0]
 
-    def by_tiles(turn: Scalar, vector: Array) -> Array:
-        for row, column, tile in at(steps, turn):
-            vector = _subtract(vector, column, at(tiles, tile), at(vector, row))
-        return vector
-
-    return loop(0, len(steps), by_scalars if tiles.ndim == 2 else by_tiles, vector)
+    return loop(0, len(steps), substitute, vector)
 
 
 @kernel
-def _backward(vector: Array, tiles: Array, steps: Array) -> Array:
-    last = INDEX(len(steps) - 1)
+def _tiles_back(vector: Array, tiles: Array, steps: Array) -> Array:
+    def substitute(turn: Scalar, vector: Array) -> Array:
+        (row, diagonal), *pairs = at(steps, INDEX(len(steps) - 1) - turn)
+        first, *others = (
+            _line(tiles, tile) * _line(vector, column) for column, tile in pairs[::-1]
+        )
+        # Without the barrier, each entry of the sum would be computed on its own.
+        a, b, c, d = lax.optimization_barrier(sum(others, first))[0].T
+        inverse, rest = at(tiles, diagonal), [*(at(vector, row)[0] - ((a + b) + (c + d)))]
+        found = [
+            sum((inverse[i, j] * rest[j] for j in range(i + 1, TILE)), rest[i]) for i in range(TILE)
+        ]
+        return put(vector, row, jnp.stack(found)[None])
 
-    def by_scalars(turn: Scalar, vector: Array) -> Array:
-        row, *columns = at(steps, last - turn)
-        unknown = at(vector, row)
-        # The nearest column was found last, so it comes last.
-        for column, quotient in [*zip(columns, at(tiles, last - turn), strict=True)][::-1]:
-            unknown -= quotient * at(vector, column)
-        return put(vector, row, unknown)
-
-    def by_tiles(turn: Scalar, vector: Array) -> Array:
-        for row, column, tile in [*at(steps, last - turn)][::-1]:
-            vector = _subtract(vector, row, at(tiles, tile).T, at(vector, column))
-        return vector
-
-    return loop(0, len(steps), by_scalars if tiles.ndim == 2 else by_tiles, vector)
-
-
-def _subtract(vector: Array, target: Scalar, tile: Array, known: Array) -> Array:
-    first, *others = (tile[i] * known[i] for i in range(TILE))
-    return put(vector, target, at(vector, target) - sum(others, first))
+    return loop(0, len(steps), substitute, vector)

@@ -4,104 +4,134 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlpfilter.linalg.kernel import INDEX, in_bundles
+from nlpfilter.linalg.kernel import INDEX
 from nlpfilter.linalg.sparse.assembly import Assembly
 from nlpfilter.linalg.sparse.symbolic import Structure
 
-_SCALARS_IN_BUNDLE = 8
-_TILES_IN_BUNDLE = 2
 _ROWS_IN_TURN = 64
-_WIDTHS = 1, 2, 3, 4, 6, 8
-_COST_OF_A_STEP = 2
-"""In entries."""
+_WIDTHS, _WIDTHS_OF_UPDATES = (1, 2, 3, 4, 5, 6, 8), (1, 2, 3, 4)
+_COST_OF_A_STEP, _COST_OF_AN_UPDATE = 2, 1
+"""Of a turn of each loop, in entries."""
+_SPARES = 16
+"""Idle updates take these entries in turn, so that none waits for the one before."""
 
 
-class Schedule(NamedTuple):
-    """The index arrays of one pattern. Idle steps work on a spare last tile and last group.
-
-    Scalars have a zero after their spare entry.
-    """
+class ScalarSchedule(NamedTuple):
+    """The entries of U, then a zero and some spares. Vectors stay in the unknowns' own order."""
 
     sources: np.ndarray
-    """For each entry of the factors: its place among the values, but for the diagonal."""
-    updates: tuple[np.ndarray, ...]
-    """Scalars: bundles of (target, left, right, pivot). Tiles: row starts, and the targets."""
+    """For each entry: its place among the values, but for the diagonal."""
+    pivots: np.ndarray
+    """Where each unknown's pivot is among the entries."""
+    updates: np.ndarray
+    """A pivot, an entry of its row, the first of a stretch of that row, and the targets."""
     substitutions: np.ndarray
-    """Scalars: a row and some of its columns. Tiles: bundles of (row, column, tile)."""
-    quotients: tuple[np.ndarray, ...]
-    """For scalars: the entries and the pivot whose quotients each substitution multiplies by."""
+    """A row and some of its columns."""
+    entries: np.ndarray
+    """Those that each substitution multiplies by, one column after another."""
+
+
+class TileSchedule(NamedTuple):
+    """Idle steps work on a last tile of zeros, and on a spare last group."""
+
+    sources: np.ndarray
     pivots: np.ndarray
     """Where each group's diagonal is among the entries."""
+    starts: np.ndarray
+    targets: np.ndarray
+    substitutions: np.ndarray
+    """Pairs of a group and a tile: the row with its diagonal, and then some of its columns."""
     unknowns: np.ndarray
     """The unknown in each place of each group, or one more than the last for none."""
     places: np.ndarray
 
 
+Schedule = ScalarSchedule | TileSchedule
+
+
 def make_schedule(assembly: Assembly, structure: Structure) -> Schedule:
-    size, spare_tile = structure.tile_size, len(structure.rows)
-    pivots = np.append(structure.starts[:-1], spare_tile)[:, None] * size**2
+    return (_for_scalars if structure.tile_size == 1 else _for_tiles)(assembly, structure)
+
+
+def _for_scalars(assembly: Assembly, structure: Structure) -> ScalarSchedule:
+    # The last row is empty. Its idle step keeps the list from being so.
+    rows, entries = _stretches(structure, np.append(structure.lengths[:-1], 1))
+    # An idle place multiplies the row's own unknown by zero.
+    is_real = entries < len(structure.rows)
+    columns = np.where(is_real, structure.columns.take(entries, mode="clip"), rows)
+    return ScalarSchedule(
+        _sources(assembly, structure, 1 + _SPARES).ravel(),
+        structure.starts[structure.places].astype(np.int32),
+        _scalar_updates(structure),
+        np.argsort(structure.places).astype(INDEX)[np.hstack([rows, columns])],
+        np.ascontiguousarray(entries.T, np.int32),
+    )
+
+
+def _scalar_updates(structure: Structure) -> np.ndarray:
+    pivots, first_spare = structure.starts[structure.rows], len(structure.rows) + 1
+    counts = np.arange(len(pivots)) - pivots
+    width = _best_width(counts, _WIDTHS_OF_UPDATES, _COST_OF_AN_UPDATE)
+    # A loop cannot index an empty array, so the last step is idle.
+    steps = np.empty((np.sum(-(-counts // width)) + 1, 3 + width), INDEX)
+    steps[:] = first_spare + np.arange(len(steps), dtype=INDEX)[:, None] % _SPARES
+    steps[-1], done = first_spare, 0
+    for target, left, right in structure.updates():
+        within = (left - pivots[left] - 1) % width
+        step, opens = done + np.cumsum(within == 0) - 1, within == 0
+        steps[step[opens], :3] = np.stack([pivots[left], right, left], axis=1)[opens]
+        steps[step, 3 + within] = target
+        done += np.count_nonzero(opens)
+    return steps
+
+
+def _for_tiles(assembly: Assembly, structure: Structure) -> TileSchedule:
+    size, zeros = structure.tile_size, len(structure.rows)
+    pivots = np.append(structure.starts[:-1], zeros)[:, None] * size**2
     pivots = pivots + np.arange(size) * (size + 1)
     unknowns = np.full(pivots.size, assembly.size, np.int32)
     unknowns[structure.places] = np.arange(assembly.size)
-    sources = _sources(assembly, structure)
-    return Schedule(
-        np.append(sources, np.int32(assembly.zero)) if size == 1 else sources,
-        *(_scalar_steps if size == 1 else _tile_steps)(structure),
+    rows, tiles = _stretches(structure, np.maximum(structure.lengths, 1))
+    opens = np.zeros(rows.shape, bool)
+    opens[np.unique(rows, return_index=True)[1]] = True
+    groups = np.hstack([rows, np.append(structure.columns, structure.groups)[tiles]])
+    tiles = np.hstack([np.where(opens, structure.starts[rows], zeros), tiles])
+    targets = [run[0].astype(INDEX) for run in structure.updates()]
+    return TileSchedule(
+        _sources(assembly, structure, 1),
         pivots.astype(np.int32),
+        structure.starts.astype(INDEX),
+        # A loop cannot index an empty array, even if it takes no turn.
+        np.concatenate([*targets, np.zeros(1, INDEX)]),
+        np.stack([groups, tiles], axis=2).astype(INDEX),
         unknowns.reshape(-1, size),
         structure.places.astype(np.int32),
     )
 
 
-_Steps = tuple[tuple[np.ndarray, ...], np.ndarray, tuple[np.ndarray, ...]]
+def _best_width(lengths: np.ndarray, widths: tuple[int, ...], overhead: int) -> int:
+    return min(widths, key=lambda width: np.sum(-(-lengths // width)) * (width + overhead))
 
 
-def _scalar_steps(structure: Structure) -> _Steps:
-    pivots, spare = structure.starts[structure.rows], len(structure.rows)
-    runs = [np.stack([*run, pivots[run[1]]], axis=1).astype(INDEX) for run in structure.updates()]
-    rows, entries = _stretches(structure)
-    # An idle place multiplies the row's own unknown by zero.
-    columns = np.where(entries > spare, rows, structure.columns.take(entries, mode="clip"))
-    return (
-        (in_bundles(np.concatenate(runs), _SCALARS_IN_BUNDLE, spare),),
-        np.hstack([rows, columns]).astype(INDEX),
-        (entries.astype(np.int32), structure.starts[rows].astype(np.int32)),
-    )
-
-
-def _stretches(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """Cut the rows of U to one width. Give each stretch's row, and its entries."""
-    lengths, spare = np.append(structure.lengths, 1), len(structure.rows)
-    width = min(_WIDTHS, key=lambda width: np.sum(-(-lengths // width)) * (width + _COST_OF_A_STEP))
+def _stretches(structure: Structure, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut rows of these lengths to one width. Give each stretch's row, and its entries."""
+    width = _best_width(lengths, _WIDTHS, _COST_OF_A_STEP)
     counts = -(-lengths // width)
     rows = np.repeat(np.arange(len(lengths)), counts)
     ranks = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
     # Steps that follow each other should not wait for each other, so they come from different rows.
-    levels = np.append(structure.levels, structure.groups)
-    order = np.lexsort((ranks, rows // _ROWS_IN_TURN, levels[rows]))
+    order = np.lexsort((ranks, rows // _ROWS_IN_TURN, structure.levels[rows]))
     rows, within = rows[order, None], width * ranks[order, None] + np.arange(width)
-    is_real = within < np.append(structure.lengths, 0)[rows]
-    return rows, np.where(is_real, structure.starts[rows] + 1 + within, spare + 1)
+    is_real = within < structure.lengths[rows]
+    return rows, np.where(is_real, structure.starts[rows] + 1 + within, len(structure.rows))
 
 
-def _tile_steps(structure: Structure) -> _Steps:
-    spare, groups = len(structure.rows), structure.groups
-    targets = [run[0].astype(INDEX) for run in structure.updates()]
-    steps = np.stack([structure.rows, structure.columns, np.arange(spare)], axis=1)
-    return (
-        # A loop cannot index an empty array, even if it takes no turn.
-        (structure.starts.astype(INDEX), np.concatenate([*targets, np.zeros(1, INDEX)])),
-        in_bundles(steps, _TILES_IN_BUNDLE, (groups, groups, spare)),
-        (),
-    )
-
-
-def _sources(assembly: Assembly, structure: Structure) -> np.ndarray:
-    size = structure.tile_size
-    rows, columns = structure.places[assembly.whole.rows], structure.places[assembly.whole.columns]
-    above = np.flatnonzero(rows < columns)
+def _sources(assembly: Assembly, structure: Structure, extra: int) -> np.ndarray:
+    size, places = structure.tile_size, structure.places.astype(np.int32)
+    rows, columns = places[assembly.whole.rows], places[assembly.whole.columns]
+    above = rows < columns
     row, row_within = np.divmod(rows[above], size)
     column, column_within = np.divmod(columns[above], size)
-    sources = np.full((len(structure.rows) + 1, size, size), assembly.zero, np.int32)
+    sources = np.full((len(structure.rows) + extra, size, size), assembly.zero, np.int32)
     sources[structure.tile_at(row, column), row_within, column_within] = assembly.places[above]
     return sources

@@ -14,6 +14,8 @@ from nlpfilter.linalg.sparse.libraries import csgraph, qdldl, sparse
 from nlpfilter.linalg.sparse.products import row_starts
 
 _UPDATES_AT_ONCE = 2**18
+_ROWS_IN_FLIGHT = 4
+"""With fewer rows than this in a level, the processor waits for each result."""
 
 
 class Ordering(NamedTuple):
@@ -31,13 +33,18 @@ def count_updates(lengths: np.ndarray) -> float:
     return float(np.sum(lengths * (lengths + 1.0))) / 2
 
 
+def by_levels(whole: Pattern) -> tuple[Any, np.ndarray]:
+    """The graph, and the reversed order of a breadth-first search of it."""
+    graph = sparse.csr_matrix((np.ones(len(whole.rows), np.int8), whole.columns, row_starts(whole)))
+    return graph, csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int64)
+
+
 def updates_in_band(whole: Pattern) -> float:
     """If all fills up inside the envelope of a banded order. A good order needs no more."""
-    starts, size = row_starts(whole), whole.shape[0]
-    graph = sparse.csr_matrix((np.ones(len(whole.rows), np.int8), whole.columns, starts))
+    size, (graph, order) = whole.shape[0], by_levels(whole)
     turns = np.empty(size, np.int64)
-    turns[csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(size)
-    firsts = np.minimum.reduceat(turns[whole.columns], starts[:-1])
+    turns[order] = np.arange(size)
+    firsts = np.minimum.reduceat(turns[whole.columns], graph.indptr[:-1])
     return count_updates(np.cumsum(np.bincount(firsts, minlength=size) - 1))
 
 
@@ -73,10 +80,9 @@ class Structure:
         self.groups = -(-whole.shape[0] // tile_size)
         group, within = np.divmod(seats, tile_size)
         lower, order = _factor_pattern(group[whole.rows], group[whole.columns], self.groups)
-        self.levels = np.arange(self.groups)
+        lower, order, levels = _by_level(lower, order)
+        self.levels = levels
         """No row depends on another of its level."""
-        if tile_size == 1:
-            lower, order, self.levels = _by_level(lower, order)
         self.places = np.argsort(order)[group] * tile_size + within
         """Where each unknown is eliminated."""
         self.lengths = np.diff(lower.indptr).astype(np.int64)
@@ -106,10 +112,11 @@ class Structure:
 
 def _by_level(lower: Any, order: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
     """An order with the same fill, in which the processor can work on many rows at once."""
-    parents = np.full(len(order), -1)
-    filled = np.flatnonzero(np.diff(lower.indptr))
-    parents[filled] = lower.indices[lower.indptr[filled]]
-    heights = _heights(parents)
+    heights = _heights(_parents(lower))
+    if _ROWS_IN_FLIGHT * heights.max() > len(order):
+        turns = _from_both_ends(lower)
+        lower, order = sparse.tril((lower + lower.T)[turns][:, turns], format="csc"), order[turns]
+        heights = _heights(_parents(lower.sorted_indices()))
     turns = np.argsort(heights, kind="stable")
     lower = lower[:, turns]
     lower = sparse.csc_matrix(
@@ -118,10 +125,39 @@ def _by_level(lower: Any, order: np.ndarray) -> tuple[Any, np.ndarray, np.ndarra
     return lower.sorted_indices(), order[turns], heights[turns]
 
 
+def _parents(lower: Any) -> np.ndarray:
+    parents = np.full(lower.shape[0], -1)
+    filled = np.flatnonzero(np.diff(lower.indptr))
+    parents[filled] = lower.indices[lower.indptr[filled]]
+    return parents
+
+
+def _from_both_ends(lower: Any) -> np.ndarray:
+    """An order with no new fill, whose tree has its root in the middle of the longest path.
+
+    The rows from there to the old root are cliques, in which each unknown stays for one stretch.
+    So they can be taken backwards, each unknown with the first clique that holds it.
+    """
+    parents = _parents(lower).tolist()
+    depths = [0] * (len(parents) + 1)
+    for node in reversed(range(len(parents))):
+        depths[node] = depths[parents[node]] + 1
+    path = [int(np.argmax(depths))]
+    while parents[path[-1]] >= 0:
+        path.append(parents[path[-1]])
+    upper = path[len(path) // 2 :]
+    cliques = lower[:, upper].tocoo()
+    first = np.full(len(parents), len(parents))
+    first[upper[0]] = 0
+    np.minimum.at(first, cliques.row, cliques.col)
+    return np.argsort(-first, kind="stable")
+
+
 def _factor_pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[Any, np.ndarray]:
     """Order and factor a diagonally dominant matrix with this symmetric pattern."""
     kept = rows <= columns
     values = np.where(rows[kept] == columns[kept], float(len(rows)), 1.0)
     matrix = sparse.csc_matrix((values, (rows[kept], columns[kept])), shape=(size, size))
     lower, _, order = qdldl.Solver(matrix, upper=True).factors()
-    return lower, order
+    marks = np.ones(lower.nnz, bool)
+    return sparse.csc_matrix((marks, lower.indices, lower.indptr), lower.shape), order

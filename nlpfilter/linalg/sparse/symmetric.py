@@ -1,15 +1,20 @@
 """Products with a sparse symmetric K, given by both its triangles, and with |K|."""
 
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+
 import numpy as np
 
 from nlpfilter.engine import Array
 from nlpfilter.jaxpr.lazy import jnp
 from nlpfilter.linalg.interface import Pattern
-from nlpfilter.linalg.sparse.products import IN_BOUNDS, EagerProducts, row_starts, take
+from nlpfilter.linalg.sparse.products import EagerProducts, take
+from nlpfilter.linalg.sparse.slabs import Slab, dense_blocks, padded_slabs
 
-_MOST_LENGTHS = 8
-_WORTH_A_LENGTH = 0.08
-"""The share of the entries that one more length must save in padding."""
+Prepared = tuple[Array, list[list[Array]]]
+"""The diagonal, and the entries of each slab of each layer."""
+Form = Callable[[Array], Array]
 
 
 class EagerSymmetric:
@@ -39,59 +44,57 @@ class EagerSymmetric:
 class TracedSymmetric:
     """Both products come from one pass, since finding the entries is what takes the time.
 
-    Rows of about one length are padded to it with the value at `zero`, so each such group is an
-    array, and its sums are loops of a fixed length.
+    The matrix is the sum of its diagonal, of dense blocks, and of slabs that hold the rest.
     """
 
     def __init__(self, whole: Pattern, places: np.ndarray, zero: int) -> None:
-        starts = row_starts(whole)
-        lengths = np.diff(starts)
-        widths = _common_lengths(lengths)
-        groups = np.searchsorted(widths, lengths)
-        self._order = np.argsort(np.argsort(groups, kind="stable")).astype(np.int32)
-        self._places, self._columns = [], []
-        for group, width in enumerate(widths):
-            rows = np.flatnonzero(groups == group)[:, None]
-            entries = np.minimum(starts[rows] + np.arange(width), starts[rows + 1] - 1)
-            is_real = np.arange(width) < lengths[rows]
-            self._places.append(np.where(is_real, places[entries], zero).astype(np.int32))
-            self._columns.append(whole.columns[entries])
+        self._diagonal = slice(zero - whole.shape[0], zero)
+        left = whole.rows != whole.columns
+        blocks, covered = dense_blocks(whole, np.where(left, places, zero).astype(np.int32))
+        left &= ~covered
+        rest = Pattern(whole.rows[left], whole.columns[left], whole.shape)
+        self._layers = [padded_slabs(rest, places[left], zero), *([blocks] if blocks.slabs else [])]
 
-    def prepare(self, values: Array) -> list[Array]:
-        return [take(values, places) for places in self._places]
+    def prepare(self, values: Array) -> Prepared:
+        flat = lambda places: take(values, places.ravel()).reshape(places.shape)
+        layers = [[flat(slab.places) for slab in layer.slabs] for layer in self._layers]
+        return values[self._diagonal], layers
 
-    def row_sums(self, prepared: list[Array]) -> Array:
-        return self._by_row([abs(values).sum(axis=1) for values in prepared])
+    def row_sums(self, prepared: Prepared) -> Array:
+        return self._sums(prepared, None, abs)[0]
 
-    def times(self, prepared: list[Array], vector: Array) -> Array:
-        return self._by_row([terms.sum(axis=1) for terms in self._terms(prepared, vector)])
+    def times(self, prepared: Prepared, vector: Array) -> Array:
+        return self._sums(prepared, vector, operator.pos)[0]
 
-    def magnitudes_times(self, prepared: list[Array], vector: Array) -> Array:
-        return self._by_row([abs(terms).sum(axis=1) for terms in self._terms(prepared, vector)])
+    def magnitudes_times(self, prepared: Prepared, vector: Array) -> Array:
+        return self._sums(prepared, vector, abs)[0]
 
-    def times_with_terms(self, prepared: list[Array], vector: Array) -> tuple[Array, Array]:
-        pairs = [jnp.stack([terms, abs(terms)], 1) for terms in self._terms(prepared, vector)]
-        both = self._by_row([pair.sum(axis=2) for pair in pairs])
-        return both[:, 0], both[:, 1]
+    def times_with_terms(self, prepared: Prepared, vector: Array) -> tuple[Array, Array]:
+        product, terms = self._sums(prepared, vector, operator.pos, abs)
+        return product, terms
 
-    def _terms(self, prepared: list[Array], vector: Array) -> list[Array]:
-        groups = zip(prepared, self._columns, strict=True)
-        return [values * take(vector, columns) for values, columns in groups]
+    def _sums(self, prepared: Prepared, vector: Array | None, *forms: Form) -> list[Array]:
+        """For each form, its sum over the terms of each row. No vector stands for ones."""
+        diagonal, layers = prepared
+        totals = [form(diagonal if vector is None else diagonal * vector) for form in forms]
+        for layer, arrays in zip(self._layers, layers, strict=True):
+            pairs = zip(layer.slabs, arrays, strict=True)
+            parts = [_slab_sums(slab, entries, vector, forms) for slab, entries in pairs]
+            for at, pieces in enumerate(zip(*parts, strict=True)):
+                if layer.order is None:
+                    totals[at] += jnp.concatenate(pieces)
+                else:
+                    totals[at] += take(jnp.concatenate([*pieces, np.zeros(1)]), layer.order)
+        return totals
 
-    def _by_row(self, groups: list[Array]) -> Array:
-        return jnp.concatenate(groups).at[self._order].get(**IN_BOUNDS)
 
-
-def _common_lengths(lengths: np.ndarray) -> np.ndarray:
-    """A few of the lengths, with the longest. Each in turn saves the most padding that one can."""
-    kinds, counts = np.unique(lengths, return_counts=True)
-    padded = np.full(len(kinds), kinds[-1])
-    for _ in range(_MOST_LENGTHS - 1):
-        before = np.cumsum(np.append(0, counts))
-        sharing = before[1:] - before[np.searchsorted(padded, padded)]
-        savings = (padded - kinds) * sharing
-        best = savings.argmax()
-        if savings[best] < _WORTH_A_LENGTH * lengths.sum():
-            break
-        padded[: best + 1] = np.minimum(padded[: best + 1], kinds[best])
-    return np.unique(padded)
+def _slab_sums(
+    slab: Slab, entries: Array, vector: Array | None, forms: Sequence[Form]
+) -> list[Array]:
+    terms = entries if vector is None else entries * take(vector, slab.columns)
+    if slab.axis == 0:
+        rows = [*terms] or [jnp.zeros(entries.shape[1])]
+        return [reduce(operator.add, map(form, rows)) for form in forms]
+    # As parts of one array, the sums share their loops.
+    sums = jnp.stack([form(terms) for form in forms]).sum(axis=slab.axis + 1)
+    return [each.ravel() for each in sums]

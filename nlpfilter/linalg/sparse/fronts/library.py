@@ -5,7 +5,6 @@ from nlpfilter.native.procedures import Library
 
 NATIVE = Library(
     tree.match,
-    tree.count_fill,
     tree.merge,
     tree.sum_subtrees,
     tree.postorder,

@@ -34,15 +34,20 @@ def match(count: int, ones: Ints, others: Ints, mates: Ints) -> int:
     return 0
 
 
-def count_fill(graph: Graph, parents: Ints, lengths: Ints, visitors: Ints) -> int:
-    """Find the elimination tree, and each column's entries below the diagonal, by rows of L."""
+def count_fill(graph: Graph, parents: Ints, lengths: Ints, visitors: Ints, most: int) -> int:
+    """Find the elimination tree, and each column's entries below the diagonal, by rows of L.
+
+    It gives up, and returns 1, once L has more than `most` entries.
+    """
     for row in range(graph.size):
+        if most < 0:
+            return 1
         parents[row], lengths[row], visitors[row] = -1, 0, row
         unknown = graph.order[row]
         for entry in range(graph.starts[unknown], graph.starts[unknown + 1]):
             column = graph.places[graph.neighbours[entry]]
             while column < row and visitors[column] != row:
-                visitors[column] = row
+                visitors[column], most = row, most - 1
                 lengths[column] += graph.weights[row]
                 if parents[column] < 0:
                     parents[column] = row
