@@ -1,17 +1,14 @@
-"""LLVM's text for a whole program: its blocks, its functions, and who owns each buffer.
-
-A buffer counts its owners. So a branch or a loop hands on a pointer, where XLA would copy, and an
-update is made in place whenever nothing else can see it.
-"""
+"""LLVM's text for a whole program: its blocks and its functions."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nlpfilter.native.ir.graph import Block, Kind, Node, in_order
+from nlpfilter.native.ir.graph import Block, Kind, Node
 from nlpfilter.native.ir.liveness import Liveness
 from nlpfilter.native.ir.nests import Nest
+from nlpfilter.native.ir.ownership import Values, Walk
 from nlpfilter.native.ir.schedule import Planner
 from nlpfilter.native.ir.sizes import Lengths, is_open
 from nlpfilter.native.llvm.instructions import TYPES, Code, literal
@@ -56,14 +53,12 @@ class Module:
         return self._functions[body]
 
 
-class _Function:
+class _Function(Walk):
     def __init__(self, module: Module) -> None:
-        self._module, self._liveness = module, module.liveness
+        super().__init__(module.liveness, module.planner)
+        self._module = module
         self._code, self._entry = Code(module.declarations, self._length), list[str]()
         self._lengths: dict[int, str] = {}
-        self._names: dict[Node, str] = {}
-        self._unshared: set[Node] = set()
-        """The buffers that are known to have one owner."""
 
     def member(self, main: Block, results: Sequence[Kind]) -> str:
         """One run of the program. Each argument advances by its stride from member to member."""
@@ -141,70 +136,31 @@ class _Function:
         lists = self._module.lists
         return f"ptr %pool, i64 {lists.setdefault(size, len(lists))}, i64 {room}"
 
-    def _block(self, block: Block, given: Iterable[Node]) -> dict[int, str]:
-        """It owns the `given` buffers, and its caller owns the ones among its results."""
-        steps, owned = self._module.planner.plan(block).steps, set(given)
-        results = {at: block.results[at] for at in sorted(self._liveness.wanted[block])}
-        last = {buffer: at for at, step in enumerate(steps) for buffer in step.buffers}
-        last |= {node.root: len(steps) for node in results.values()}
+    def _write_work(self, work: Node | Nest) -> None:
+        if isinstance(work, Nest):
+            self._names |= Writer(self._code, self._name, work.lane, work.width).nest(work)
+        elif work.op == "store":
+            Writer(self._code, self._name).store(work)
+        else:
+            self._names[work] = Writer(self._code, self._name).compute(work)
 
-        def release_all_but_those_used_after(at: int, buffers: Iterable[Node]) -> None:
-            for buffer in buffers:
-                if buffer in owned and last.get(buffer, -1) <= at:
-                    owned.remove(buffer)
-                    self._release(self._names[buffer])
+    def _fixed_place(self, buffer: Node) -> str | None:
+        module, size = self._module, _bytes_of(buffer)
+        if size > _LARGEST_ON_STACK or module.stack_bytes >= _STACK_BYTES:
+            return None
+        module.stack_bytes += size + SLACK_BYTES
+        name = self._code.fresh()
+        self._entry.append(f"{name} = alloca [{size + SLACK_BYTES} x i8], align 64")
+        return name
 
-        release_all_but_those_used_after(-1, in_order(owned))
-        for at, (work, buffers) in enumerate(steps):
-            self._allocate(buffers, owned)
-            if isinstance(work, Nest):
-                self._names |= Writer(self._code, self._name, work.lane, work.width).nest(work)
-            elif work.op in _CONTROL:
-                spare = {buffer for buffer in buffers if buffer in owned and last[buffer] == at}
-                owned -= spare
-                made = [node for node in _CONTROL[work.op](self, work, spare) if node.size]
-                owned |= {*spare, *made}
-                buffers = [*buffers, *made]
-            elif work.op == "store":
-                Writer(self._code, self._name).store(work)
-            else:
-                self._names[work] = Writer(self._code, self._name).compute(work)
-            release_all_but_those_used_after(at, buffers)
-        self._allocate([node.root for node in results.values()], owned)
-        return {at: self._take(node, owned) for at, node in results.items()}
-
-    def _allocate(self, buffers: Iterable[Node], owned: set[Node]) -> None:
-        module = self._module
-        for buffer in buffers:
-            if buffer.op != "alloc" or buffer in self._names:
-                continue
-            size = _bytes_of(buffer)
-            fits = size <= _LARGEST_ON_STACK and module.stack_bytes < _STACK_BYTES
-            if fits and buffer not in self._liveness.escaping:
-                module.stack_bytes += size + SLACK_BYTES
-                self._names[buffer] = name = self._code.fresh()
-                self._entry.append(f"{name} = alloca [{size + SLACK_BYTES} x i8], align 64")
-            else:
-                self._names[buffer] = self._from_pool(buffer)
-                owned.add(buffer)
-                self._unshared.add(buffer)
+    def _vacate(self, buffer: Node) -> None:
+        """Each keeps its own room on the stack, so that LLVM can move it to registers."""
 
     def _from_pool(self, buffer: Node) -> str:
         return self._code.value(f"call ptr @allocate({self._room_for(buffer)})")
 
-    def _take(self, node: Node, spare: set[Node]) -> str:
-        """A value for a new owner. A `spare` buffer just changes hands."""
-        name = self._name(node)
-        if node.root in spare:
-            spare.remove(node.root)
-        elif node.size:
-            self._retain(node.root, name)
-        return name
-
-    def _retain(self, buffer: Node, name: str) -> None:
-        self._unshared.discard(buffer)
-        if buffer.op != "table":
-            self._code.lines.append(f"call void @retain(ptr {name})")
+    def _add_owner(self, name: str) -> None:
+        self._code.lines.append(f"call void @retain(ptr {name})")
 
     def _release(self, name: str) -> None:
         self._code.lines.append(f"call void @release(ptr {name})")
@@ -214,55 +170,42 @@ class _Function:
             f"call void @llvm.memcpy.p0.p0.i64(ptr {target}, ptr {source}, i64 {size}, i1 false)"
         )
 
-    def _claim(self, node: Node, spare: set[Node]) -> list[Node]:
-        source = node.args[0].root
-        is_alone = source in spare and source in self._unshared
-        name = self._take(source, spare)
-        if not is_alone:
-            room = self._room_for(node)
-            name = self._code.value(f"call ptr @claim({room}, ptr {name})")
-        self._names[node] = name
-        self._unshared.add(node)
-        return [node]
+    def _write_claim(self, node: Node, name: str) -> str:
+        return self._code.value(f"call ptr @claim({self._room_for(node)}, ptr {name})")
 
-    def _pick(self, node: Node, spare: set[Node]) -> list[Node]:
+    def _write_pick(self, node: Node) -> str:
         flag, one, other = map(self._name, node.args)
-        self._names[node] = self._code.value(f"select i1 {flag}, ptr {one}, ptr {other}")
-        self._unshared.difference_update(arg.root for arg in node.args)
-        self._retain(node, self._names[node])
-        return [node]
+        return self._code.value(f"select i1 {flag}, ptr {one}, ptr {other}")
 
-    def _call(self, node: Node, spare: set[Node]) -> list[Node]:
+    def _write_call(self, node: Node) -> Values:
         code, body, kind = self._code, node.data, self._result_type(node.data)
-        self._unshared.difference_update(arg.root for arg in node.args)
         arguments = "".join(f", {_type(arg)} {self._name(arg)}" for arg in node.args)
         struct = code.value(f"call {kind} {self._module.function(body)}(ptr %pool{arguments})")
         wanted = enumerate(sorted(self._liveness.wanted[body]))
-        values = {at: code.value(f"extractvalue {kind} {struct}, {place}") for place, at in wanted}
-        return self._ends(node, body, values)
+        return {at: code.value(f"extractvalue {kind} {struct}, {place}") for place, at in wanted}
 
-    def _library(self, node: Node, spare: set[Node]) -> list[Node]:
+    def _write_call_out(self, node: Node) -> None:
+        _CALLS_OUT[node.op](self, node)
+
+    def _library(self, node: Node) -> None:
         name, addresses = symbol(node.data), [f"ptr {self._name(arg)}" for arg in node.args]
         self._code.declare(f"declare void @{name}({', '.join(['ptr'] * len(addresses))})")
         self._code.lines.append(f"call void @{name}({', '.join(addresses)})")
-        return []
 
-    def _checkpoint(self, node: Node, spare: set[Node]) -> list[Node]:
+    def _checkpoint(self, node: Node) -> None:
         self._module.declarations[checkpoint()] = None
         seconds = self._name(node.args[-1])
         self._code.lines.append(f"call void @checkpoint(ptr %pool, ptr {seconds})")
-        return []
 
-    def _host(self, node: Node, spare: set[Node]) -> list[Node]:
+    def _host(self, node: Node) -> None:
         code, addresses = self._code, self._code.fresh()
         self._entry.append(f"{addresses} = alloca [{len(node.args)} x ptr]")
         for at, arg in enumerate(node.args):
             place = code.value(f"getelementptr ptr, ptr {addresses}, i64 {at}")
             code.lines.append(f"store ptr {self._name(arg)}, ptr {place}")
         code.lines.append(f"call void @call_host(ptr %pool, i64 {node.data}, ptr {addresses})")
-        return []
 
-    def _link(self, node: Node, spare: set[Node]) -> list[Node]:
+    def _link(self, node: Node) -> None:
         """Copy the arguments to the link's own arrays, call it, and copy its results back."""
         code, (number, given, wanted), buffers = self._code, node.data, iter(node.args)
         link = code.value(f"call ptr @link(ptr %pool, i64 {number})")
@@ -279,9 +222,8 @@ class _Function:
         code.lines.append(f"call void @call_link(ptr %pool, ptr {link})")
         for buffer, slot, size in slots(wanted, len(given)):
             self._copy(buffer, slot, size)
-        return []
 
-    def _cond(self, node: Node, spare: set[Node]) -> list[Node]:
+    def _write_cond(self, node: Node, given: set[Node]) -> Values:
         code, (which,), join = self._code, node.args, self._code.fresh("join")
         labels, kind = [code.fresh("case") for _ in node.data], _type(which)
         cases = " ".join(f"{kind} {at}, label %{label}" for at, label in enumerate(labels[:-1]))
@@ -289,21 +231,14 @@ class _Function:
         exits = []
         for label, branch in zip(labels, node.data, strict=True):
             code.begin(label)
-            exits.append((self._block(branch, spare), code.label))
+            exits.append((self._block(branch, given), code.label))
             code.lines.append(f"br label %{join}")
-        spare.clear()
         code.begin(join)
-        return self._ends(node, node.data[0], self._merged(node.data[0], exits))
+        return self._merged(node.data[0], exits)
 
-    def _loop(self, node: Node, spare: set[Node]) -> list[Node]:
+    def _write_loop(self, node: Node, places: list[int], starts: Values) -> Values:
         code, body, entered = self._code, node.data, self._name(node.args[-1])
-        *places, _ = sorted(self._liveness.wanted[body])
-        read = {outer.root for outer in self._module.planner.plan(body).outside} & spare
-        spare -= read
-        starts = {at: _NO_BUFFER if body.params[at].size else "undef" for at in places}
-        for at in sorted(self._liveness.started[node]):
-            starts[at] = self._take(node.args[at], spare)
-        spare |= read
+        starts = {at: _NO_BUFFER if body.params[at].size else "undef" for at in places} | starts
         before, top, after = code.label, code.fresh("turn"), code.fresh("done")
         skip = "" if entered == "true" else f", label %{after}"
         code.lines.append(f"br {f'i1 {entered}, ' if skip else ''}label %{top}{skip}")
@@ -317,32 +252,17 @@ class _Function:
             code.lines[line] = f"{self._names[param]} = phi {_type(param)} {sources}"
         exits = [(ends, code.label), (starts, before)]
         code.begin(after)
-        return self._ends(node, body, self._merged(body, exits) if skip else ends)
+        return self._merged(body, exits) if skip else ends
 
-    def _merged(self, body: Block, exits: Sequence[tuple[dict[int, str], str]]) -> dict[int, str]:
+    def _merged(self, body: Block, exits: Sequence[tuple[Values, str]]) -> Values:
         sources = lambda at: ", ".join(f"[{values[at]}, %{label}]" for values, label in exits)
         phi = lambda at: self._code.value(f"phi {_type(body.results[at])} {sources(at)}")
         return {at: phi(at) for at in exits[0][0]}
 
-    def _ends(self, control: Node, body: Block, values: dict[int, str]) -> list[Node]:
-        used = self._liveness.ends[control]
-        for at, name in values.items():
-            if at in used:
-                self._names[used[at]] = name
-            elif body.results[at].size:
-                self._release(name)
-        return in_order(used.values())
 
-
-_CONTROL = {
-    "claim": _Function._claim,
-    "pick": _Function._pick,
-    "call": _Function._call,
+_CALLS_OUT = {
     "library": _Function._library,
     "checkpoint": _Function._checkpoint,
     "host": _Function._host,
     "link": _Function._link,
-    "cond": _Function._cond,
-    "loop": _Function._loop,
 }
-"""Each gets the buffers that are not needed afterwards, and leaves those it did not use up."""
