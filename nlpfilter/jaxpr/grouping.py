@@ -30,6 +30,7 @@ from nlpfilter.jaxpr.equations import (
 from nlpfilter.jaxpr.internals import callee, has_own_derivative
 from nlpfilter.jaxpr.numerics import INDEX_OPERANDS, places_inside, rearranged
 from nlpfilter.jaxpr.program import Program, operation_of
+from nlpfilter.jaxpr.rolling import rolled
 
 _FEWEST_EQUATIONS = 300
 """Shorter programs compile quickly as they are."""
@@ -66,15 +67,22 @@ class _Unsuitable(Exception):
 
 def grouped(program: Program) -> Program:
     """The same function in far fewer equations, or else `program` itself."""
-    jaxpr = program.jaxpr
-    equations = list(nested_equations(jaxpr.eqns))
+    equations = list(nested_equations(program.jaxpr.eqns))
     if len(equations) < _FEWEST_EQUATIONS or any(eqn.effects for eqn in equations):
         return program
+    most_groups = len(equations) // _LEAST_GAIN
+    if short := _in_groups(program, most_groups):
+        return short
+    # Each turn of a recurrence reads the one before, and so makes groups of its own.
+    scanned = rolled(program)
+    return program if scanned is program else _in_groups(scanned, most_groups) or scanned
+
+
+def _in_groups(program: Program, most_groups: int) -> Program | None:
     try:
-        plan = _Plan(jaxpr, program.arrays, len(equations) // _LEAST_GAIN)
+        return program.like(_Plan(program.jaxpr, program.arrays, most_groups))
     except _Unsuitable:
-        return program
-    return Program(plan, *(np.zeros(aval(var).shape, aval(var).dtype) for var in jaxpr.invars))
+        return None
 
 
 class _Plan:

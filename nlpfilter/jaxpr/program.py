@@ -53,6 +53,11 @@ class Program:
     def on_host(self, *args: np.ndarray) -> list[np.ndarray]:
         return [np.asarray(result) for result in interpret(self.jaxpr, self.arrays, *args)]
 
+    def like(self, function: Callable[..., Sequence[Array]]) -> "Program":
+        """Another function of the same arguments."""
+        kinds: list[Any] = [var.aval for var in self.jaxpr.invars]
+        return Program(function, *(np.zeros(kind.shape, kind.dtype) for kind in kinds))
+
     def plain(self) -> "Program":
         """The program as its own template, which it shares with no other."""
         plain = object.__new__(Program)

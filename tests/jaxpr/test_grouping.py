@@ -111,14 +111,3 @@ def test_an_infinite_slope_of_a_row_stays_out_of_the_gradient():
     short = grouping.grouped(Program(model, x))
     assert len(short.jaxpr.eqns) < 20
     assert np.isfinite(run_once(jax.grad(lambda x: short(x)[0]), x)).all()
-
-
-def test_a_recurrence_stays_as_it_is():
-    def model(x):
-        state = x[0]
-        for i in range(100):
-            state = jnp.sin(state) * x[i]
-        return [state]
-
-    written = Program(model, np.ones(100))
-    assert grouping.grouped(written) is written
