@@ -4,6 +4,7 @@ import time
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 import nlpfilter as nf
 
@@ -38,11 +39,28 @@ def control(looped: bool, n: int = 100) -> nf.Problem:
     )
 
 
+def shooting(looped: bool, n: int = 100) -> nf.Problem:
+    def step(s: jnp.ndarray, u: jnp.ndarray) -> tuple:
+        s = s + 0.1 * jnp.array([s[1], u - jnp.sin(s[0])])
+        return s, s @ s + u**2
+
+    def cost(u: jnp.ndarray) -> jnp.ndarray:
+        s, total = jnp.array([1.0, 0.0]), 0
+        if not looped:
+            return lax.scan(step, s, u)[1].sum()
+        for k in range(n):
+            s, term = step(s, u[k])
+            total += term
+        return total
+
+    return nf.Problem(cost, np.zeros(n), lower=-1, upper=1)
+
+
 def main() -> None:
     nf.solve(lambda x: jnp.cosh(x).sum(), np.ones(200))  # Imports and starts the libraries.
     print("| model | loop: `Problem` | loop: solve | arrays: `Problem` | arrays: solve |")
     print("|---|--:|--:|--:|--:|")
-    for build in rosenbrock, blocks, control:
+    for build in rosenbrock, blocks, control, shooting:
         times = []
         for looped in True, False:
             start = time.process_time()

@@ -23,10 +23,11 @@ _EXECUTABLES = Shelf(512)
 
 
 class Kept(NamedTuple):
-    """The derivatives that stay the same through a solve. One that does not is None."""
+    """What stays the same through a solve. A derivative that does not is None."""
 
     jacobian: Any = None
     hessian: Any = None
+    invariants: Any = ()
 
 
 def traced_functions(
@@ -35,15 +36,19 @@ def traced_functions(
     """Functions for use inside a trace. The kept parts are evaluated here, outside every loop."""
 
     def constants(x: Array, data: Any) -> tuple[Array, Array]:
-        return scheme.constants(Parts(anatomy, program.arrays, data), arrays, x)
+        return scheme.constants(Parts(anatomy, program.arrays, data, ready), arrays, x)
 
-    kept = Kept(*known_ahead(constants, x, data)) if _keeps(scheme) else Kept()
+    invariants = lambda x, data: Parts(anatomy, program.arrays, data).invariants(x)
+    ready = known_ahead(invariants, x, data) if anatomy.invariants else []
+    derivatives = known_ahead(constants, x, data) if _keeps(scheme) else (None, None)
+    kept = Kept(*derivatives)._replace(invariants=ready)
 
     def bound(evaluate: Callable[..., Any]) -> Callable[..., Any]:
         # One jit serves all call sites. Its arrays are arguments, so the caller's trace owns them.
         @jax.jit
         def run(constants: Any, data: Any, arrays: Arrays, kept: Kept, *point: Array) -> Any:
-            return evaluate(scheme, Parts(anatomy, constants, data), arrays, kept, *point)
+            parts = Parts(anatomy, constants, data, kept.invariants)
+            return evaluate(scheme, parts, arrays, kept, *point)
 
         return partial(run, program.arrays, data, arrays, kept)
 
@@ -63,7 +68,8 @@ class EagerEvaluator:
         self._own: Functions | None = None
         self.flaw = None
         if self._natively:
-            check = lambda: self._bound(_values, sample.data, Kept(), sample.x)(sample.x)
+            x, data = sample.x, sample.data
+            check = lambda: self._bound(_values, data, self._prepared(x, data), x)(x)
             self.flaw = sample.flaw("native code", check)
         self._natively &= not self.flaw
 
@@ -71,19 +77,26 @@ class EagerEvaluator:
         """NumPy in and out. The kept parts are evaluated here, and only once for the own data."""
         if data is self._own_data and self._own:
             return self._own
-        scheme, kept = self._scheme, Kept()
+        scheme, kept = self._scheme, (prepared := self._prepared(x, data))
         if _keeps(scheme):
-            kept = Kept(*self._bound(_constants, data, kept, x)(x))
+            kept = Kept(*self._bound(_constants, data, kept, x)(x))._replace(
+                invariants=kept.invariants
+            )
         point = x, np.float64(1.0), np.empty(self._anatomy.m)
         hessian = self._bound(_hessian, data, kept._replace(jacobian=None), *point)
         functions = Functions(
-            self._bound(_values, data, Kept(), x),
+            self._bound(_values, data, prepared, x),
             self._bound(_gradients, data, kept._replace(hessian=None), x),
             None if scheme.hessian is None else hessian,
         )
         if data is self._own_data:
             self._own = functions
         return functions
+
+    def _prepared(self, x: np.ndarray, data: tuple[np.ndarray, ...]) -> Kept:
+        if not self._anatomy.invariants:
+            return Kept()
+        return Kept(invariants=self._bound(_invariants, data, Kept(), x)(x))
 
     def _bound(self, evaluate: Callable[..., Any], data: Any, kept: Kept, *point: Array) -> Bound:
         program, scheme, natively = self._program, self._scheme, self._natively
@@ -93,7 +106,8 @@ class EagerEvaluator:
 
             def run(*arguments: Any) -> Any:
                 *point, constants, data, arrays, kept = arguments
-                parts = Parts(Anatomy(template, plain), template_constants(constants), data)
+                constants = template_constants(constants)
+                parts = Parts(Anatomy(template, plain), constants, data, kept.invariants)
                 return evaluate(scheme, parts, arrays, kept, *point)
 
             key = program.key_by_structure(scheme, evaluate.__name__)
@@ -105,6 +119,10 @@ class EagerEvaluator:
 
 def _keeps(scheme: Scheme) -> bool:
     return bool(scheme.linear.pieces) or scheme.keeps_hessian
+
+
+def _invariants(scheme: Scheme, parts: Parts, arrays: Arrays, _: Kept, x: Array) -> Any:
+    return parts.invariants(x)
 
 
 def _constants(scheme: Scheme, parts: Parts, arrays: Arrays, _: Kept, x: Array) -> Any:

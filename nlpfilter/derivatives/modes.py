@@ -10,6 +10,7 @@ from jax import lax
 from nlpfilter.derivatives.parts import Function, Parts
 from nlpfilter.engine import Array
 from nlpfilter.jaxpr.equations import largest_varying_array, primitives
+from nlpfilter.jaxpr.units import at_unit, has_large_product
 
 BATCH_BYTES = 2**25
 """Directions are taken in batches whose largest array is about this size."""
@@ -27,6 +28,8 @@ class Modes(NamedTuple):
     """A derivative rule that calls back into Python cannot be differentiated again."""
     width: int
     """The most directions in one batch."""
+    picks_columns: bool = False
+    """Whether the program has matrices so large that unit vectors should pick their columns."""
 
     def gradient(self, function: Function) -> Function:
         if self.reverse:
@@ -39,7 +42,9 @@ class Modes(NamedTuple):
     def along_axes(self, product: Function, size: int) -> Array:
         """The products with all the unit vectors, one in each row."""
         axes = lax.iota(np.int32, size)
-        along = lambda axis: product((axes == axis).astype(np.float64))
+        along: Function = lambda axis: product((axes == axis).astype(np.float64))
+        if self.picks_columns:
+            along = at_unit(product, size)
         if size <= self.width:
             return jax.vmap(along)(axes)
         return lax.map(along, axes, batch_size=self.width)
@@ -57,7 +62,8 @@ def pullback(function: Function, x: Array) -> Function:
 def find_modes(parts: Parts, x: np.ndarray) -> Modes:
     """Try the modes out, but only on a program that may refuse one."""
     jaxpr = parts.anatomy.jaxpr
-    modes = Modes(True, True, True, max(1, BATCH_BYTES // (8 * largest_varying_array(jaxpr))))
+    width = max(1, BATCH_BYTES // (8 * largest_varying_array(jaxpr)))
+    modes = Modes(True, True, True, width, not parts.anatomy.plain and has_large_product(jaxpr))
     if _RESTRICTIVE.isdisjoint(primitives(jaxpr)):
         return modes
     total = lambda x: parts.objective(x) + parts.rows(parts.anatomy.pieces)(x).sum()

@@ -5,6 +5,7 @@ cannot reach another.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from nlpfilter.jaxpr.degree import HIGHER, degrees
 from nlpfilter.jaxpr.equations import aval, joined_atoms, pruned, size_of
 from nlpfilter.jaxpr.hoisting import evaluate
 from nlpfilter.jaxpr.internals import Jaxpr, Var
+from nlpfilter.jaxpr.invariants import given, invariants
 
 Function = Callable[[Array], Array]
 
@@ -49,6 +51,10 @@ class Anatomy:
         )
         self.curved = tuple(piece for piece in self.pieces if not piece.linear)
 
+    @cached_property
+    def invariants(self) -> list[Var]:
+        return [] if self.plain else invariants(self.jaxpr)
+
     def objective(self) -> Jaxpr:
         return self._for(self._outputs[-1:])
 
@@ -65,6 +71,12 @@ class Parts(NamedTuple):
     anatomy: Anatomy
     constants: Sequence[Any]
     data: Sequence[Array]
+    ready: Sequence[Array] = ()
+    """The `invariants`, if they have been evaluated."""
+
+    def invariants(self, x: Array) -> list[Array]:
+        wanted: list[Any] = self.anatomy.invariants
+        return self._run(pruned(self.anatomy.jaxpr, wanted), x) if wanted else []
 
     def values(self, x: Array) -> tuple[Scalar, Array]:
         f, c = self._run(self.anatomy.jaxpr, x)
@@ -100,7 +112,8 @@ class Parts(NamedTuple):
 
     def _run(self, jaxpr: Jaxpr, x: Array) -> list[Array]:
         run = jax.core.eval_jaxpr if self.anatomy.plain else evaluate
-        results = run(jaxpr, self.constants, x, *self.data)
+        jaxpr = given(jaxpr, self.anatomy.invariants) if self.ready else jaxpr
+        results = run(jaxpr, [*self.constants, *self.ready], x, *self.data)
         return [jnp.asarray(result) for result in results]
 
 
