@@ -1,5 +1,6 @@
 """`solve` and `compile`: the one method, on the eager engine and on the traced one."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from nlpfilter.method.answer import no_answer
 from nlpfilter.model.source import source_of
 from nlpfilter.model.trees import is_traced
 from nlpfilter.result import Origin, Outline, Result, make_result
+from nlpfilter.status import Status
 from nlpfilter.task import model_for, options_for, read_task, restated
 
 if TYPE_CHECKING:  # They import JAX, which a problem of callbacks does without.
     from nlpfilter.compiled import Solver
     from nlpfilter.model.problem import Problem
 
+_VERDICTS = Status.SOLVED, Status.ACCEPTABLE, Status.INFEASIBLE, Status.UNBOUNDED
 _PROBLEM_KEYWORDS = ("constraints", "lower", "upper", "bounds", "name", "sparsity", "maximize")
 
 
@@ -68,7 +71,7 @@ def _solve(
         if sibling:
             ending = sibling.run(settings, task, watch)
         else:
-            run = _run_with_pins if model.pins else run_method
+            run = partial(_run_with_pins, origin.source) if model.pins else run_method
             ending = run(model, settings, task.guess, task.x0, watch, desk.on_evaluation)
         status, best, nit, nfev, origin.engine, proofs = ending
         if best is None:
@@ -82,7 +85,7 @@ def _solve(
 
 
 def _run_with_pins(
-    model: Any, options: Any, guess: Any, x0: np.ndarray, watch: Any, listener: Any
+    source: Any, model: Any, options: Any, guess: Any, x0: np.ndarray, watch: Any, listener: Any
 ) -> Ending:
     pins = model.pins
 
@@ -90,12 +93,17 @@ def _run_with_pins(
         y, z = pins.on_rows(record.multipliers, record.bound_multipliers)
         return watch(record._replace(multipliers=y, bound_multipliers=z))
 
-    model, guess = pins.applied(model, guess)
-    ending = run_method(model, options, guess, x0, watch_stated, listener)
-    if ending.best is None:
+    pinned, held = pins.applied(model, guess)
+    ending = run_method(pinned, options, held, x0, watch_stated, listener)
+    if (best := ending.best) is None:
         return ending
-    y, z = pins.on_rows(ending.best.y, ending.best.z)
-    return ending._replace(best=ending.best._replace(y=y, z=z))
+    if ending.status not in _VERDICTS:
+        y, z = pins.on_rows(best.y, best.z)
+    elif found := pins.exact_at(source, best.x, best.c, best.y, best.z):
+        y, z = found
+    else:
+        return run_method(model, options, guess, x0, watch, listener)
+    return ending._replace(best=best._replace(y=y, z=z))
 
 
 def compile(problem: "Problem", **options: Any) -> "Solver":

@@ -13,7 +13,7 @@ from nlpfilter.linalg.dense.solver import DenseLayout, DenseSolver
 from nlpfilter.linalg.interface import Layout, LinearSolver, Pattern
 from nlpfilter.model.callback_output import Entries, real_copy, scalar, vector
 from nlpfilter.model.limits import broadcast_limit, check_limits, traits_of
-from nlpfilter.model.pins import Pins, find_pins
+from nlpfilter.model.pins import Pins, find_pins, may_have_pins
 from nlpfilter.model.source import Fault
 from nlpfilter.model.standard import ExactCurvature, Functions, Limits, Model
 from nlpfilter.model.trees import Shape, as_flag, check_start, real_array
@@ -205,17 +205,12 @@ class CallbackSource:
 
     @cached_property
     def _pins(self) -> Pins | None:
-        if self.problem.jacobian is None or self.jacobian_entries.whole:
+        entries, limits = self.jacobian_entries, self.flat_limits
+        if self.problem.jacobian is None or entries.whole or not self.traits.may_have_bounds:
             return None
-
-        def evaluate(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            is_defined = (
-                np.isfinite(f := self.objective(x)) and np.isfinite(self.gradient(x, f)).all()
-            )
-            return self.constraints(x) * (1.0 if is_defined else np.nan), self.jacobian(x)
-
-        x = inside(self.x0, *self.flat_limits[:2])
-        return find_pins(self.flat_limits, self.jacobian_entries.pattern, x, evaluate)
+        if not may_have_pins(limits, entries.pattern):
+            return None
+        return find_pins(limits, entries.pattern, nearby(self.x0, *limits[:2], 1e-3), self)
 
     @cached_property
     def _gradient_differences(self) -> Differences:
