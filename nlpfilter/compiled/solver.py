@@ -64,7 +64,8 @@ class Solver:
         """Solve from `x0`, with `params`; each defaults to the problem's own."""
         task = read_task(self._origin.source, x0, params, warm_start)
         source, task = self._origin.working, lift_task(self._origin, task, warm_start)
-        if get_opaque_trace_state() != self._top_level or is_traced(task):
+        is_own = x0 is None and params is None and warm_start is None
+        if get_opaque_trace_state() != self._top_level or (not is_own and is_traced(task)):
             # Without the copy, custom_jvp fails under a vmap over NumPy arrays inside jit.
             packed, tape, proofs = self._differentiable(jax.tree.map(jnp.copy, task))
             answer, counts = unpack(source, packed)

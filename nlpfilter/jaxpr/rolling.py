@@ -206,7 +206,7 @@ def _scan(loop: _Loop, known: dict[Var, Any], last_read: dict[Var, int]) -> dict
                 final[made[-1]] = name
 
     def step(state: dict[str, list[Any]], given: Any) -> Any:
-        (rows, starts), made = given, {}
+        (rows, starts), made = given, dict[Source, Any]()
         for place, eqn in enumerate(body):
             operands = [read(rows, state, made) for read in readers[place]]
             if place in starts:

@@ -165,13 +165,12 @@ class Shape:
 
     def unflatten(self, vector: Array) -> Any:
         """The pytree for a flat vector. Leading axes of the vector stay in front of each leaf."""
-        batch = vector.shape[:-1]
-        return self.structure.unflatten(
-            [
-                vector[..., part].reshape(batch + shape)
-                for part, shape in zip(self.slices, self.shapes, strict=True)
-            ]
-        )
+        batch, parts = vector.shape[:-1], zip(self.slices, self.shapes, strict=True)
+        if batch:
+            leaves = [vector[..., part].reshape(batch + shape) for part, shape in parts]
+        else:
+            leaves = [vector[at] if len(to) == 1 else vector[at].reshape(to) for at, to in parts]
+        return self.structure.unflatten(leaves)
 
     def name(self, index: int) -> str:
         """The user's name for one entry of the flat vector, such as `u[3, 1]`."""

@@ -81,7 +81,7 @@ def _scalar_updates(structure: Structure) -> np.ndarray:
         step, opens = done + np.cumsum(within == 0) - 1, within == 0
         steps[step[opens], :3] = np.stack([pivots[left], right, left], axis=1)[opens]
         steps[step, 3 + within] = target
-        done += np.count_nonzero(opens)
+        done += int(opens.sum())
     return steps
 
 
