@@ -51,6 +51,9 @@ class _Loop(NamedTuple):
 def rolled(program: Program) -> Program:
     """The same function with its recurrences as scans, or else `program` itself."""
     jaxpr = program.jaxpr
+    made = (var for eqn in jaxpr.eqns for var in eqn.outvars)
+    if not all(isinstance(getattr(var.aval, "dtype", None), np.dtype) for var in made):
+        return program  # Random keys.
     loops = {loop.start: loop for loop in _find_loops(jaxpr)}
     if not loops:
         return program

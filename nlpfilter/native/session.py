@@ -47,7 +47,9 @@ class Link:
 
     def to_function(self, function: Any, argument: Any, needs: Any) -> None:
         """A C function that returns 0. `needs` keeps the memory that the argument points to."""
-        self.words[:2] = [ctypes.cast(each, ADDRESS).value or 0 for each in (function, argument)]
+        # A cast would tie the function to itself, and keep all that it holds for the collector.
+        entry = function if isinstance(function, int) else ADDRESS.from_buffer_copy(function).value
+        self.words[:2] = entry, ctypes.cast(argument, ADDRESS).value or 0
         self._needs = function, argument, needs
 
     def to_procedure(self, library: Library, procedure: Callable[..., int], *given: Any) -> None:

@@ -1,10 +1,12 @@
 """The core takes the eager engine's steps, and behaves as it does around the user's code."""
 
+import gc
 import os
 import pickle
 import signal
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -16,8 +18,10 @@ from solving import assert_solved, hs71
 
 import nlpfilter as nf
 from nlpfilter import Status
+from nlpfilter.core import running
 from nlpfilter.journal import Evaluations
 from nlpfilter.journal.record import Move, Phase
+from nlpfilter.native.session import Session
 from nlpfilter.problems import staged
 
 each_algebra = pytest.mark.parametrize("linear_solver", ["dense", "sparse", "pivoting"])
@@ -205,3 +209,22 @@ def test_a_rule_of_the_users_runs_eagerly():
 
 def test_a_pickle_keeps_the_engine():
     assert pickle.loads(pickle.dumps(nf.solve(hs71(), engine="core"))).engine == "core"
+
+
+def test_a_large_solve_frees_its_memory_without_the_collector(monkeypatch):
+    sessions = weakref.WeakSet()
+
+    def watched(*given):
+        sessions.add(session := Session(*given))
+        return session
+
+    monkeypatch.setattr(running, "_LARGEST_KEPT", 0)
+    monkeypatch.setattr(running, "Session", watched)
+    gc.disable()
+    try:
+        result = nf.solve(
+            lambda x: x @ x, [1.0, 2.0], lower=0.5, linear_solver="sparse", engine="core"
+        )
+        assert result.success and result.engine == "core" and not sessions
+    finally:
+        gc.enable()
