@@ -42,6 +42,7 @@ nav:
       - statuses.md
       - options.md
       - kinks.md
+      - units.md
       - compiled.md
       - cache.md
       - stages.md
@@ -69,6 +70,7 @@ nav:
   - How it works:
       - architecture.md
       - method.md
+      - devices.md
       - sparsity.md
       - linear-algebra.md
       - native.md

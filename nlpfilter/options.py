@@ -98,7 +98,7 @@ class Options:
         1e3, _NONNEGATIVE, "Least-squares multipliers larger than this are replaced by zero."
     )
     row_relax_factor: float = _option(
-        1e-10, _NONNEGATIVE, "Widening of inequality rows, so that they have an inside."
+        1e-13, _NONNEGATIVE, "Widening of inequality rows, so that they have an inside."
     )
     warm_start_active_set: bool = _option(
         True, bool, "A warm start first tries whole steps, in which bounds change sides."
@@ -161,6 +161,9 @@ class Options:
     degeneracy_iter: int = _option(
         3, "[1, inf)", "Iterations that need a shift before it is applied without a first try."
     )
+    degeneracy_multiplier: float = _option(
+        1e8, "(0, inf]", "Mean multiplier above which the rows are always shifted."
+    )
 
     # Filter and line search
     filter_size: int = _option(32, "[2, inf)", "Most entries in the filter.")
@@ -184,6 +187,9 @@ class Options:
     alpha_min_frac: float = _option(0.05, _FRACTION, "Safety factor on the shortest step to try.")
     max_soc: int = _option(4, _NONNEGATIVE, "Most second-order corrections in one search.")
     kappa_soc: float = _option(0.99, _FRACTION, "Fall in violation that earns another correction.")
+    max_chord_steps: int = _option(
+        4, _NONNEGATIVE, "Most further steps with one iteration's factors, while they contract."
+    )
     tiny_step_tol: float = _option(
         10 * 2.0**-52, _NONNEGATIVE, "A relative step below this is taken untested."
     )
@@ -228,7 +234,12 @@ class Options:
     probe_size: float = _option(
         1e-3, _NONNEGATIVE, "Relative nudge that tests a point before the solver gives up on it."
     )
-    max_restarts: int = _option(2, _NONNEGATIVE, "Most fresh starts after a failure.")
+    max_restarts: int = _option(
+        5, _NONNEGATIVE, "Most fresh starts after a failure; from the third on, far from x0."
+    )
+    restart_iter: int = _option(
+        1000, "[1, inf)", "Iterations after which other starts get a turn, of a quarter as many."
+    )
     max_saddle_escapes: int = _option(3, _NONNEGATIVE, "Most moves away from a saddle point.")
     saddle_step: float = _option(0.05, _POSITIVE, "Relative length of such a move.")
     saddle_curvature_tol: float = _option(

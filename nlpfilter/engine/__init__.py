@@ -70,6 +70,10 @@ class Engine(NamedTuple):
     noise: Callable[[int], Array] = fixed_noise
     """So many fixed numbers in (-1, 1), with no symmetry that a model could share."""
 
+    def scrambled(self, size: int, turn: Scalar) -> Array:
+        """Other such numbers for each turn."""
+        return self.xp.sin((1 + 1e3 * turn) * self.noise(size))
+
     def first(self, *rows: tuple[Flag, T], otherwise: T) -> T:
         """Read a table from the top, and take the value of the first row whose flag is set."""
         for flag, value in reversed(rows):

@@ -1,34 +1,18 @@
-"""Iterates in the user's units, and the check that stands behind a success."""
-
-from typing import NamedTuple
+"""Iterates in the user's units, and their ranking."""
 
 import numpy as np
 
 from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.method.state import Answer, Grade, Iterate, Method
+from nlpfilter.model.conditions import row_excess
 from nlpfilter.model.standard import Model
 
 PROMISED_ERROR = 1e-6
-"""A success has no larger `UserErrors.relative`, unless the user loosens `tol` beyond it."""
-
-
-class UserErrors(NamedTuple):
-    relative: Scalar
-    """The worst of violation, stationarity and complementarity, each relative to its terms."""
-    dual: Scalar
-    complementarity: Scalar
+"""A success has no larger relative error, unless the user loosens `tol` beyond it."""
 
 
 def promised_error(method: Method) -> Scalar:
     return method.engine.larger(PROMISED_ERROR, method.options.tol)
-
-
-def row_excess(engine: Engine, model: Model, c: Array) -> tuple[Array, Scalar]:
-    """By how much each row misses its limits, and the worst miss relative to its limit."""
-    xp = engine.xp
-    nearest = xp.minimum(xp.maximum(c, model.limits.row_lower), model.limits.row_upper)
-    excess = abs(c - nearest)
-    return excess, engine.largest(excess / xp.maximum(abs(nearest), 1.0))
 
 
 def answer_at(method: Method, iterate: Iterate, mu: Scalar) -> Answer:
@@ -40,7 +24,7 @@ def answer_at(method: Method, iterate: Iterate, mu: Scalar) -> Answer:
     if model.traits.may_have_fixed:
         reaction = -iterate.stationarity[:n]
         z = xp.where(form.box.free[:n] | ~xp.isfinite(reaction), z, reaction)
-    excess, relative = row_excess(engine, model, point.c)
+    excess, relative = row_excess(engine, model, point.c, method.units.rows)
     grade, merit = engine.choose(
         relative <= promised_error(method),
         (Grade.FEASIBLE, point.f),
@@ -53,34 +37,10 @@ def answer_at(method: Method, iterate: Iterate, mu: Scalar) -> Answer:
     )  # fmt: skip
 
 
-def user_errors(
-    engine: Engine, model: Model, answer: Answer, gradients: tuple[Array, Array]
-) -> UserErrors:
-    """Recompute the optimality conditions from the model's own values, with no slack or scale."""
-    xp, layout, limits = engine.xp, model.layout, model.limits
-    gradient, jacobian = gradients
-    free = limits.lower < limits.upper
-    residual = gradient + layout.transpose_times(jacobian, answer.y) + answer.z
-    terms = xp.maximum(abs(gradient), layout.transpose_times(abs(jacobian), abs(answer.y)))
-    scale = engine.larger(1.0, engine.largest(xp.where(free, terms, 0.0)))
-    dual = engine.norm(xp.where(free, residual, 0.0))
-
-    values, multipliers = xp.concatenate([answer.x, answer.c]), xp.concatenate([answer.z, answer.y])
-    lower = xp.concatenate([limits.lower, limits.row_lower])
-    upper = xp.concatenate([limits.upper, limits.row_upper])
-    room = xp.where(multipliers > 0, upper - values, values - lower)
-    sizes = xp.where(lower < upper, abs(multipliers), 0.0)
-    slackness = engine.largest(sizes * xp.minimum(abs(room), 1.0))
-    _, violation = row_excess(engine, model, answer.c)
-    return UserErrors(
-        relative=engine.larger(violation, engine.larger(slackness, dual) / scale),
-        dual=dual,
-        complementarity=engine.largest(sizes * xp.minimum(room, 1.0)),
-    )
-
-
 def is_better(engine: Engine, answer: Answer, best: Answer) -> Flag:
-    tied = answer.grade == best.grade
+    """Points that miss the rows rank by their violation, whether or not it is least nearby."""
+    missing = lambda each: (each.grade == Grade.LEAST_VIOLATION) | (each.grade == Grade.INFEASIBLE)
+    tied = (answer.grade == best.grade) | (missing(answer) & missing(best))
     return engine.choose(tied, answer.merit <= best.merit, answer.grade < best.grade)
 
 

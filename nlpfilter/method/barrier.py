@@ -24,7 +24,7 @@ def point_at(method: Method, v: Array, f: Scalar, c: Array) -> Point:
     for sign, block in form.blocks:
         residual = residual + v[block] if sign > 0 else residual - v[block]
 
-    objective, distance, barrier = form.objective_weight * f, box.offset, _ZERO
+    objective, distance, barrier = form.objective_weight * f, 1.0 - box.present, _ZERO
     if form.has_bounds:
         distance = box.distance(v)
         damping = method.options.kappa_d * engine.dot(box.lone, distance)
@@ -42,7 +42,7 @@ def barrier_objective(point: Point, mu: Scalar) -> Scalar:
 def barrier_force(method: Method, point: Point, mu: Scalar, aim: Array) -> Array:
     """The gradient of mu * barrier, if each product z * distance aims at mu."""
     box, penalty = method.form.box, method.form.penalty
-    force = box.summed(box.along(mu * method.options.kappa_d * box.lone - aim / point.distance))
+    force = box.gradient(mu * method.options.kappa_d * box.lone - aim / point.distance)
     if penalty is not None:
         force = force + mu * penalty.proximity * (point.v - penalty.anchor)
     return force

@@ -2,14 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.method import barrier, newton
 from nlpfilter.method.inertia import factor_with_correct_inertia
 from nlpfilter.method.newton import Aimed, Direction, System
 from nlpfilter.method.safeguards import free_mu
-from nlpfilter.method.state import Method, State
+from nlpfilter.method.state import Iterate, Method, State
+
+_LEAST_TOL = 1e-150
+"""With `tiny_step_tol` at zero, the negligible step must still tell a direction's size."""
 
 
 class Course(NamedTuple):
@@ -20,6 +21,8 @@ class Course(NamedTuple):
     system: System
     rhs: Array
     aim: Array
+    stiffness: Array
+    """z / distance, as the matrix has it."""
     slope: Scalar
     negligible_step: Scalar
     """A step shorter than this changes no variable beyond round-off."""
@@ -44,17 +47,23 @@ def newton_direction(method: Method, state: State) -> tuple[State, Course]:
         return Aimed(found.direction, mu, mu * method.form.box.present, rhs, slope)
 
     aimed = engine.cond(free, lambda: free_mu.predictor_corrector(method, state, found), plain)
-    relative_size = engine.norm(aimed.direction.v / (1 + abs(iterate.point.v)))
+    negligible = negligible_step(method, iterate, aimed.direction)
     course = Course(
         direction=aimed.direction,
         hessian=hessian,
         system=found.system,
         rhs=aimed.rhs,
         aim=aimed.aim,
+        stiffness=iterate.z / iterate.point.distance,
         slope=aimed.slope,
-        negligible_step=method.options.tiny_step_tol / relative_size,
+        negligible_step=negligible,
         path=found.path,
-        sound=found.sound & (relative_size < np.inf),
+        sound=found.sound & (negligible > 0),
     )
     state = free_mu.with_mu(method, state, aimed.mu)
     return state._replace(shifts=found.shifts, memory=memory), course
+
+
+def negligible_step(method: Method, iterate: Iterate, direction: Direction) -> Scalar:
+    size = method.engine.norm(direction.v / (method.form.box.unit + abs(iterate.point.v)))
+    return method.engine.larger(method.options.tiny_step_tol, _LEAST_TOL) / size

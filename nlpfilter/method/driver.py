@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from nlpfilter.engine import Flag, Scalar
+from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.journal.record import Move, Record
 from nlpfilter.linalg.interface import Path
 from nlpfilter.method.answer import is_better
@@ -66,7 +66,10 @@ def _review(method: Method, state: State, verdict: Verdict) -> State:
     engine, ledger = method.engine, state.ledger
     answer, outcome, acceptable = verdict(state)
     stuck = engine.some(tiny_steps.get_nowhere(method, state), crawling.gets_nowhere(method, state))
-    outcome = engine.choose(engine.every(outcome == RUNNING, stuck), BLOCKED, outcome)
+    late = engine.every(ledger.iteration >= method.deadline, no(acceptable))
+    outcome = engine.first(
+        (outcome != RUNNING, outcome), (late, Status.STALLED), (stuck, BLOCKED), otherwise=RUNNING
+    )
     keep = engine.some(is_better(engine, answer, ledger.best), outcome == Status.UNBOUNDED)
     best = engine.choose(keep, answer, ledger.best)
     log, interruption = method.observe(

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import newton
 from nlpfilter.method.newton import Direction, System
+from nlpfilter.method.safeguards import dependent_rows
 from nlpfilter.method.state import Iterate, Method, Shifts
 
 NO_SHIFTS = Shifts(hessian=0.0, rows=0.0, last_hessian=0.0, row_streak=0)
-_RETEST_ROWS_EVERY = 10
-"""Rows that depend on each other at one point need not do so at the next."""
 _FAR_OFF = 1e5
 """A shift this many times the last shows that the last says nothing of this matrix."""
 
@@ -36,7 +35,7 @@ def factor_with_correct_inertia(
     def attempt(shifts: tuple[Scalar, Scalar]) -> tuple[tuple[Scalar, Scalar], Corrected, Flag]:
         shift, rows = shifts
         system, direction, found = newton.factor(
-            method, hessian, diagonal + shift, jacobian, rows, rhs
+            method, hessian, diagonal + shift * method.form.box.metric, jacobian, rows, rhs
         )
         sound = (found.negative == m) & no(found.singular)
         used = Shifts(
@@ -58,10 +57,8 @@ def factor_with_correct_inertia(
             engine.some(sound, hopeless),
         )
 
-    known_dependent = (before.row_streak >= options.degeneracy_iter) & (
-        before.row_streak % _RETEST_ROWS_EVERY != 0
-    )
-    return engine.retry(attempt, (0.0, engine.choose(known_dependent, row_shift, 0.0)))[1]
+    expected = engine.every(rows_may_depend, dependent_rows.are_expected(method, iterate, before))
+    return engine.retry(attempt, (0.0, engine.choose(expected, row_shift, 0.0)))[1]
 
 
 def _next_shift(method: Method, shift: Scalar, last: Scalar) -> Scalar:

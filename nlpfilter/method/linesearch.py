@@ -9,7 +9,7 @@ from nlpfilter.method import barrier, correction
 from nlpfilter.method.acceptance import Judgement, Reference, judge, shortest_step
 from nlpfilter.method.direction import Course
 from nlpfilter.method.newton import Direction
-from nlpfilter.method.safeguards import extrapolation, interpolation
+from nlpfilter.method.safeguards import extrapolation, interpolation, leash
 from nlpfilter.method.state import Method, Point, State
 
 _WORTH_A_CORRECTION = 0.5
@@ -56,6 +56,7 @@ def line_search(
     start, filter = state.iterate.point, state.filter
     fraction = barrier.boundary_fraction(method, reference.mu)
     reach = barrier.primal_reach(method, start, course.direction.v, fraction)
+    reach = engine.smaller(reach, leash.longest_step(method, start, course.direction.v))
     longest = engine.smaller(reach, state.longest_step)
     shortest = engine.larger(shortest_step(method, filter, reference), course.negligible_step)
     # Restoration gains nothing from corrections, since elastic variables absorb the curvature.

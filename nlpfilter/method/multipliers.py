@@ -16,7 +16,7 @@ def with_fitted_multipliers(method: Method, iterate: Iterate, z: Array) -> Itera
     _, fit, found = newton.factor(
         method,
         layout.zero_hessian(),
-        engine.xp.ones(len(iterate.gradient)),
+        method.form.box.metric,
         newton.scaled_jacobian(method, iterate),
         _ROW_SHIFT,
         Direction(-dual_residual(method, iterate.gradient, z), engine.xp.zeros(layout.m)),

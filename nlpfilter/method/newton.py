@@ -62,7 +62,7 @@ def lagrangian_hessian(method: Method, iterate: Iterate, memory: Any) -> tuple[A
 
 def barrier_diagonal(method: Method, iterate: Iterate, mu: Scalar) -> Array:
     """The curvature of the bounds, z / distance, and of the penalty."""
-    diagonal = method.form.box.summed(iterate.z / iterate.point.distance)
+    diagonal = method.form.box.diagonal(iterate.z / iterate.point.distance)
     if (penalty := method.form.penalty) is not None:
         diagonal = diagonal + penalty.quadratic + mu * penalty.proximity
     return diagonal

@@ -43,7 +43,7 @@ def _errors(method: Method, point: Point, stationarity: Array, y: Array, z: Arra
     multipliers = larger(count + engine.size(len(y)), 1.0)
     dual_scale = larger((engine.norm1(y) + z_sum) / (s_max * multipliers), 1.0)
     gap_scale = larger(z_sum / (s_max * larger(count, 1.0)), 1.0)
-    dual = engine.norm(dual_residual(method, stationarity, z)) / dual_scale
+    dual = engine.norm(dual_residual(method, stationarity, z) * form.box.unit) / dual_scale
     primal = engine.norm(point.residual)
     # `larger` passes on a NaN in its second place.
     return Errors(
@@ -57,7 +57,10 @@ def barrier_error(method: Method, iterate: Iterate, mu: Scalar) -> Scalar:
     dual = errors.dual
     if (penalty := form.penalty) is not None:
         pulled = iterate.stationarity + mu * penalty.proximity * (point.v - penalty.anchor)
-        dual = engine.norm(dual_residual(method, pulled, iterate.z)) / errors.dual_scale
+        dual = (
+            engine.norm(dual_residual(method, pulled, iterate.z) * form.box.unit)
+            / errors.dual_scale
+        )
     error = engine.larger(errors.primal, dual)
     if not form.has_bounds:
         return error

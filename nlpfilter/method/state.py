@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.journal.record import Record
-from nlpfilter.model.form import Form
+from nlpfilter.model.form import Form, Units
 from nlpfilter.model.standard import Model
 from nlpfilter.options import Options
 
@@ -210,9 +210,16 @@ class Method(NamedTuple):
     options: Options
     model: Model
     observe: Observer
+    units: Units
     form: Form
     phase: Scalar
     mu_floor: Scalar
+    deadline: Scalar = float("inf")
+    """The iteration at which the attempt gives way, unless it is nearly finished."""
+    horizon: Array = float("inf")
+    """A variable that grows beyond this has run away."""
+    leash: Scalar = float("inf")
+    """The share of its size by which a variable may change in one step."""
 
     @property
     def rows(self) -> Scalar:

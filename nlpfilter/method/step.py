@@ -1,6 +1,7 @@
 """One iteration, of any phase."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from nlpfilter.method.barrier_update import update_barrier
 from nlpfilter.method.direction import Course, newton_direction
 from nlpfilter.method.filter import augment
 from nlpfilter.method.linesearch import Candidate, Search, line_search
-from nlpfilter.method.newton import multiplier_step
 from nlpfilter.method.optimality import iterate_at
 from nlpfilter.method.safeguards import (
+    chord,
     crawling,
     filter_reset,
     futility,
@@ -43,19 +44,32 @@ def step(method: Method, state: State, follow: Follow) -> State:
 
 
 def search_along(method: Method, state: State, course: Course) -> State:
-    """Search for an acceptable point, bring the multipliers along, and move there."""
+    return chord.with_chords(method, state, course, partial(_search, method))
+
+
+def _search(method: Method, state: State, course: Course, optional: Flag) -> State:
+    """Search for an acceptable point, bring the multipliers along, and move there.
+
+    An optional step gets one trial, and nothing comes of its failure.
+    """
     engine = method.engine
     guard, trusting, reference = watchdog.before_search(method, state, course.slope)
     tiny = tiny_steps.is_tiny(state, course.negligible_step)
-    search = line_search(method, state, course, reference, one_trial=engine.some(trusting, tiny))
+    search = line_search(method, state, course, reference, engine.some(trusting, tiny, optional))
     found = search.candidate
     trial, dual_step = _with_multipliers(method, state.iterate, course, found, state.barrier.mu)
     guard, trial = watchdog.after_search(method, guard, trial, found.judgement, search.shortened)
 
-    soft = engine.every(found.judgement.finite, soft_restoration.is_allowed(method, state))
+    soft = engine.every(
+        found.judgement.finite, soft_restoration.is_allowed(method, state), no(optional)
+    )
     move = kind_of_move(method, search, tiny & no(trusting), trusting, soft)
     stride = stride_of(method, course, search, move, dual_step)
-    retreating = lambda state: retreat(method, state, found.step, found.judgement.accepted)
+    retreating = lambda state: engine.cond(
+        optional,
+        lambda: state,
+        lambda: retreat(method, state, found.step, found.judgement.accepted),
+    )
     return move_to(method, state._replace(watchdog=guard), trial, stride, search, retreating)
 
 
@@ -141,7 +155,8 @@ def _with_multipliers(
     y = iterate.y + share * candidate.direction.y
     if not method.form.has_bounds:
         return Trial(candidate.point, y, iterate.z), share
-    change = multiplier_step(method, iterate, course.aim, candidate.direction.v)
+    pull = course.aim * method.form.box.present / iterate.point.distance - iterate.z
+    change = pull - course.stiffness * method.form.box.along(candidate.direction.v)
     fraction = barrier.boundary_fraction(method, mu)
     dual_step = barrier.longest_dual_step(method, iterate.z, change, fraction)
     z = _safeguarded(method, iterate.z + dual_step * change, candidate.point.distance, mu)

@@ -1,9 +1,11 @@
 """When the main phase is over."""
 
 from nlpfilter.engine import Flag, Scalar, no
-from nlpfilter.method.answer import answer_at, promised_error, user_errors
+from nlpfilter.method.answer import answer_at, promised_error
 from nlpfilter.method.safeguards import divergence, round_off
 from nlpfilter.method.state import RUNNING, Answer, Grade, Iterate, Method, State
+from nlpfilter.model import conditions
+from nlpfilter.model.standard import Sample
 from nlpfilter.status import Status
 
 _PRODUCTS_AT_TOLERANCE = 100
@@ -48,30 +50,37 @@ def main_verdict(method: Method, state: State, first_f: Scalar) -> tuple[Answer,
 
 
 def _graded(method: Method, iterate: Iterate, answer: Answer, flat: Flag) -> Answer:
-    engine, options = method.engine, method.options
+    engine, options, model = method.engine, method.options, method.model
     kept = engine.choose(flat, 0.0, 1.0)
     unforced = method.form.box.free[: len(answer.x)]
     z = engine.xp.where(unforced | no(flat), kept * answer.z, -iterate.gradients[0])
     checked = answer._replace(y=kept * answer.y, z=z)
-    user = user_errors(engine, method.model, checked, iterate.gradients)
-    error = engine.choose(flat, answer.violation, round_off.error_above(method, iterate))
+    sample = Sample(answer.x, answer.f, answer.c, iterate.gradients)
+    residuals = conditions.residuals_at(engine, model, sample, checked.y, z)
+    relative = engine.larger(
+        conditions.relative_error(engine, model, residuals, method.units),
+        conditions.relative_error(engine, model, residuals, conditions.USERS_UNITS),
+    )
+    complementarity = conditions.complementarity(engine, residuals)
+    miss = engine.smaller(iterate.errors.primal, relative)
+    error = engine.choose(flat, miss, round_off.error_above(method, iterate))
 
     solved = (
         (error <= options.tol)
         & (flat | _gap_is_closed(method, iterate))
-        & (user.relative <= promised_error(method))
-        & (user.dual <= options.dual_inf_tol)
-        & (user.complementarity <= options.compl_inf_tol)
+        & (relative <= promised_error(method))
+        & (engine.norm(residuals.stationarity) <= options.dual_inf_tol)
+        & (complementarity <= options.compl_inf_tol)
         & (answer.violation <= options.constr_viol_tol)
     )
-    gap = user.complementarity / engine.larger(abs(answer.f), 1.0)
+    gap = complementarity / engine.larger(abs(answer.f), 1.0)
     tolerable = (gap <= options.acceptable_compl_inf_tol) & (
         answer.violation <= options.acceptable_constr_viol_tol
     )
     grade, merit = engine.first(
         (solved, (Grade.SOLVED, answer.f)),
-        (tolerable & (user.relative <= options.acceptable_tol), (Grade.VERIFIED, error)),
-        (tolerable & (error <= options.acceptable_tol), (Grade.ACCEPTABLE, user.relative)),
+        (tolerable & (relative <= options.acceptable_tol), (Grade.VERIFIED, error)),
+        (tolerable & (error <= options.acceptable_tol), (Grade.ACCEPTABLE, relative)),
         otherwise=(answer.grade, answer.merit),
     )
     return checked._replace(grade=grade, merit=merit)
@@ -80,7 +89,7 @@ def _graded(method: Method, iterate: Iterate, answer: Answer, flat: Flag) -> Ans
 def _gap_is_closed(method: Method, iterate: Iterate) -> Flag:
     """The objective is off by the sum of the products z * distance, so many small ones count."""
     engine = method.engine
-    total = engine.dot(iterate.z, round_off.distance_above(iterate.point))
+    total = engine.dot(iterate.z, round_off.distance_above(method, iterate.point))
     allowed = engine.larger(
         _PRODUCTS_AT_TOLERANCE * method.options.tol, 2 * method.form.box.count * method.mu_floor
     )

@@ -13,13 +13,17 @@ _SMALLEST_DISTANCE = 1e-100
 class Box(NamedTuple):
     """Only this class knows how an array with an entry for each bound is laid out.
 
-    Such an array has two rows: the lower bounds' entries, then the upper ones'.
+    Such an array has two rows: the lower bounds' entries, then the upper ones'. Distances
+    are measured in each variable's unit, and their multipliers go with that.
     """
 
     lower: Array
     upper: Array
     """The outermost points that are still strictly inside."""
     free: Array
+    unit: Array
+    metric: Array
+    """1 / unit^2."""
     side: Array
     """+1 for a lower bound, -1 for an upper one, 0 for none."""
     offset: Array
@@ -29,31 +33,40 @@ class Box(NamedTuple):
     lone: Array
     """1 at a bound that is its variable's only one."""
 
+    @property
+    def width(self) -> Array:
+        return (self.upper - self.lower) / self.unit
+
     def distance(self, v: Array) -> Array:
         """To each bound, and 1 where there is none."""
-        return self.side * v + self.offset
+        return (self.side * v + self.offset) / self.unit
 
     def along(self, step: Array) -> Array:
         """How much a step adds to each distance."""
-        return self.side * step
+        return self.side * (step / self.unit)
 
-    def summed(self, for_bounds: Array) -> Array:
-        """For each variable, the sum over its bounds."""
-        return for_bounds[0] + for_bounds[1]
+    def gradient(self, slopes: Array) -> Array:
+        """Of a sum of functions of the distances, from their slopes."""
+        signed = self.side * slopes
+        return (signed[0] + signed[1]) / self.unit
+
+    def diagonal(self, curvatures: Array) -> Array:
+        """Of that sum's Hessian."""
+        return (curvatures[0] + curvatures[1]) * self.metric
 
     def net(self, z: Array) -> Array:
         """One multiplier for each variable, positive at an upper bound."""
-        return z[1] - z[0]
+        return (z[1] - z[0]) / self.unit
 
     def split(self, net: Array) -> Array:
         """What each bound would take of a net multiplier; negative if it points at the other."""
-        return -self.side * net
+        return -self.side * (net * self.unit)
 
     def held(self, engine: Engine, v: Array, room: Array | None = None) -> Array:
         """The nearest point that is strictly inside, or that leaves this room to each bound."""
         lower, upper = self.lower, self.upper
         if room is not None:
-            lower, upper = lower + room[0], upper - room[1]
+            lower, upper = lower + room[0] * self.unit, upper - room[1] * self.unit
         return engine.xp.minimum(engine.xp.maximum(v, lower), upper)
 
     def limits(self, engine: Engine) -> tuple[Array, Array]:
@@ -62,7 +75,7 @@ class Box(NamedTuple):
         return lower, engine.xp.where(self.present[1] > 0, self.offset[1], self.upper)
 
 
-def make_box(engine: Engine, lower: Array, upper: Array) -> Box:
+def make_box(engine: Engine, lower: Array, upper: Array, unit: Array) -> Box:
     xp = engine.xp
     limits = xp.stack([lower, upper])
     # A range of a few units in the last place has no inside to speak of.
@@ -75,8 +88,10 @@ def make_box(engine: Engine, lower: Array, upper: Array) -> Box:
         lower=xp.where(free, inner_lower, lower),
         upper=xp.where(free, inner_upper, lower),
         free=free,
+        unit=unit,
+        metric=1 / (unit * unit),
         side=side,
-        offset=xp.where(present, -side * limits, 1.0),
+        offset=xp.where(present, -side * limits, unit),
         present=abs(side),
         count=engine.total(abs(side)),
         lone=side * (side[0] + side[1]),

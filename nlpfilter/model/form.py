@@ -26,6 +26,14 @@ class Penalty(NamedTuple):
     anchor: Array
 
 
+class Units(NamedTuple):
+    """What counts as 1."""
+
+    objective: Scalar
+    rows: Array
+    variables: Array
+
+
 class Form(NamedTuple):
     objective_weight: Scalar
     row_weights: Array
@@ -44,9 +52,9 @@ def auxiliary_blocks(model: Model, *signs: float) -> tuple[tuple[float, slice], 
 
 
 def gradient_scaling(
-    engine: Engine, options: Options, model: Model, gradients: tuple[Array, Array]
+    engine: Engine, options: Options, model: Model, gradients: tuple[Array, Array], units: Units
 ) -> tuple[Scalar, Array]:
-    """Weights for f and the rows that bring each gradient down to a moderate size."""
+    """Weights for f and the rows that bring each to its unit, and a steep one further down."""
     xp, layout = engine.xp, model.layout
     if options.nlp_scaling_method == "none":
         return np.float64(1.0), xp.ones(layout.m)
@@ -55,11 +63,15 @@ def gradient_scaling(
         free = model.limits.lower < model.limits.upper
         gradient, jacobian = xp.where(free, gradient, 0.0), layout.keep_columns(jacobian, free)
 
-    def weight(size: Array) -> Array:
+    def weight(size: Array, unit: Array) -> Array:
         most = options.nlp_scaling_max_gradient
-        return xp.maximum(most / xp.fmax(size, most), options.nlp_scaling_min_value)
+        return xp.maximum(most / xp.fmax(size / unit, most), options.nlp_scaling_min_value) / unit
 
-    return weight(engine.norm(gradient)), weight(layout.row_norms(jacobian))
+    # The mean unit of a row's variables, weighted by its entries.
+    sums = lambda vector: layout.jacobian_times(abs(jacobian), vector)
+    slopes = layout.row_norms(jacobian) * (sums(units.variables) / sums(xp.ones(layout.n)))
+    slope = engine.norm(gradient * units.variables)
+    return weight(slope, units.objective), weight(slopes, units.rows)
 
 
 def slack_limits(
@@ -75,12 +87,17 @@ def slack_limits(
 
 
 def main_form(
-    engine: Engine, model: Model, objective_weight: Scalar, row_weights: Array, widening: Scalar
+    engine: Engine,
+    model: Model,
+    objective_weight: Scalar,
+    row_weights: Array,
+    widening: Scalar,
+    unit: Array,
 ) -> Form:
     xp, traits = engine.xp, model.traits
     lower, upper, row_lower, row_upper = model.limits
     if not traits.may_have_inequalities:
-        box = make_box(engine, lower, upper)
+        box = make_box(engine, lower, upper, unit)
         return Form(
             objective_weight, row_weights, row_weights * row_lower, (), box, None,
             traits.may_have_bounds, traits.may_have_fixed,
@@ -91,7 +108,12 @@ def main_form(
         row_weights=xp.where((low == -np.inf) & (high == np.inf), 0.0, row_weights),
         target=xp.where(row_lower == row_upper, row_weights * row_lower, 0.0),
         blocks=auxiliary_blocks(model, -1.0),
-        box=make_box(engine, xp.concatenate([lower, low]), xp.concatenate([upper, high])),
+        box=make_box(
+            engine,
+            xp.concatenate([lower, low]),
+            xp.concatenate([upper, high]),
+            xp.concatenate([unit, xp.ones(model.layout.m)]),
+        ),
         penalty=None,
         has_bounds=True,
         has_fixed=True,

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from nlpfilter.jaxpr.lifting.plan import Plan
     from nlpfilter.model.lifted import LiftedSource
 
-_AT_KINKS = {"max_futile_trials": 150, "watchdog_shortened_iter_trigger": 0}
+_AT_KINKS = {"max_futile_trials": 150, "watchdog_shortened_iter_trigger": 0, "max_restarts": 2}
 """Short steps are what a kink causes, and a full one across it may land anywhere."""
 
 

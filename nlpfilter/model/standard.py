@@ -28,6 +28,15 @@ class Guess(NamedTuple):
     warm: Flag
 
 
+class Sample(NamedTuple):
+    """The model's own values and derivatives at x."""
+
+    x: Array
+    f: Scalar
+    c: Array
+    gradients: tuple[Array, Array]
+
+
 class Curvature(Protocol):
     """The Lagrangian's Hessian, or an estimate that is built up along the iterates."""
 

@@ -48,7 +48,7 @@ def _projected(method: Method, iterate: Iterate, course: Course) -> Course:
     # A bound that was active already has a multiplier worth keeping.
     hold = xp.where(iterate.z > iterate.point.distance, z, xp.maximum(z, _FIRM_MULTIPLIER))
     room = xp.where(distance > 0, lift, mu / hold)
-    room = box.present * xp.clip(room, 0.0, 0.5 * (box.upper - box.lower))
+    room = box.present * xp.clip(room, 0.0, 0.5 * box.width)
     target = box.held(method.engine, v + course.direction.v, room)
     return course._replace(direction=course.direction._replace(v=target - v))
 

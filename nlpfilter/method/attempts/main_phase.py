@@ -23,10 +23,12 @@ class Conduct(NamedTuple):
     """How one attempt runs its main phase."""
 
     follow: Follow
-    gives_way: Callable[[State, Flag], Flag]
-    """From the state and whether it is acceptable: whether to leave it to the next attempt."""
+    gives_way: Callable[[State], Flag]
+    """Whether to leave it to the next attempt."""
     may_restore: Flag
     has_multipliers: Flag
+    fit_first: Flag
+    """Whether to begin by minimizing the squared violation."""
 
 
 def run_main_phase(method: Method, state: State, conduct: Conduct) -> State:
@@ -45,7 +47,8 @@ def _round(
     # The step of a quadratic program does not depend on y.
     y_matters = engine.every(has_rows, no(method.model.traits.quadratic))
     # Newton's method has no step for more equations than unknowns, until they are nearly met.
-    fit_first = is_overdetermined(method) & (state.iterate.errors.primal > promised_error(method))
+    by_squares = is_overdetermined(method) | conduct.fit_first
+    fit_first = by_squares & (state.iterate.errors.primal > promised_error(method))
     # Multipliers that leave no dual residual cannot be bettered.
     needless = fit_first | (state.iterate.errors.dual == 0)
     state = engine.cond(
@@ -61,7 +64,7 @@ def _round(
         outcome = engine.first(
             (outcome != RUNNING, outcome),
             (fit_first, BLOCKED),
-            (conduct.gives_way(state, acceptable), Status.STALLED),
+            (conduct.gives_way(state), Status.STALLED),
             (futility.is_reached(method, state), Status.STALLED),
             (inflated, INFLATED),
             otherwise=RUNNING,
@@ -76,6 +79,6 @@ def _round(
         engine.every(
             has_rows, blocked, infeasible, state.streaks.acceptable == 0, conduct.may_restore
         ),
-        lambda: restore(method, state),
+        lambda: restore(method, state, by_squares),
         lambda: state._replace(outcome=engine.choose(blocked, Status.STALLED, state.outcome)),
     )

@@ -6,13 +6,15 @@ import numpy as np
 
 from nlpfilter.engine import Array, Engine, Flag, Scalar, no
 from nlpfilter.journal.record import Phase
-from nlpfilter.method.answer import PROMISED_ERROR, no_answer, user_errors
+from nlpfilter.method.answer import PROMISED_ERROR
 from nlpfilter.method.barrier import point_at
 from nlpfilter.method.optimality import iterate_at
+from nlpfilter.method.safeguards import units
 from nlpfilter.method.state import Iterate, Method, Observer, Point
 from nlpfilter.model.box import Box, make_box
-from nlpfilter.model.form import gradient_scaling, main_form
-from nlpfilter.model.standard import Guess, Model
+from nlpfilter.model.conditions import relative_error, residuals_at
+from nlpfilter.model.form import Units, gradient_scaling, main_form
+from nlpfilter.model.standard import Guess, Model, Sample
 from nlpfilter.options import Options
 
 _ZERO = np.float64(0.0)
@@ -20,8 +22,14 @@ _LARGEST_FIRST_PRODUCT = 1e3
 """A far bound gets a small multiplier, or it would swamp the mean complementarity."""
 _FIRST_MULTIPLIERS = 100.0
 """Their sum where the objective is flat, over `bound_mult_init_val`."""
+_LEAST_SHARE = 1e-2
+"""An objective that changes by less gets a unit of its own, or is flat only by chance."""
 _UNDISTURBED = 1e-2
 """A warm start is first tried this far below its own mu, which moves next to nothing."""
+
+
+_Placing = tuple[Array, Scalar, Scalar]
+"""A start, its mu, and how many were evaluated before it."""
 
 
 class Setting(NamedTuple):
@@ -33,31 +41,22 @@ class Setting(NamedTuple):
     observe: Observer
 
 
-class _Sample(NamedTuple):
-    """The model's own values and derivatives at x."""
-
-    x: Array
-    f: Scalar
-    c: Array
-    gradients: tuple[Array, Array]
-
-
 def begin(
-    setting: Setting, guess: Guess, scaled: Flag, widening: Array, recentred: Flag
+    setting: Setting, guess: Guess, sizes: Array, scaled: Flag, widening: Array, recentred: Flag
 ) -> tuple[Method, Iterate, Scalar, Scalar]:
     """The main phase's method, first iterate and first mu, and the evaluations that it took."""
     engine, options, model, _ = setting
     xp = engine.xp
-    sample, mu, evaluations = _first_sample(setting, guess, recentred)
-    weight, row_weights = gradient_scaling(engine, options, model, sample.gradients)
+    (sample, natural), mu, evaluations = _first_sample(setting, guess, sizes, recentred)
+    weight, row_weights = gradient_scaling(engine, options, model, sample.gradients, natural)
     weight = engine.choose(guess.warm, engine.smaller(weight, guess.objective_weight), weight)
-    row_weights = engine.choose(scaled, row_weights, xp.ones(model.layout.m))
-    form = main_form(engine, model, weight, row_weights, widening)
-    floor = options.mu_min_fact * engine.smaller(
-        engine.smaller(options.tol, PROMISED_ERROR),
-        engine.smaller(options.compl_inf_tol, PROMISED_ERROR) * weight,
+    row_weights = engine.choose(
+        scaled, row_weights, xp.full(model.layout.m, 1 / engine.largest(natural.rows))
     )
-    method = Method(*setting, form, Phase.MAIN, floor)
+    natural = natural._replace(objective=1 / engine.larger(weight, 1.0))
+    form = main_form(engine, model, weight, row_weights, widening * natural.rows, natural.variables)
+    floor = _least_mu(setting, sample, weight, natural.variables)
+    method = Method(*setting, natural, form, Phase.MAIN, floor)
 
     y = engine.choose(guess.warm, weight, 0.0) * guess.y / row_weights * (form.row_weights > 0)
     v, net = sample.x, weight * guess.z
@@ -73,7 +72,7 @@ def begin(
     z = form.box.present * engine.cond(
         guess.warm,
         lambda: xp.maximum(form.box.split(net), mu / xp.maximum(point.distance, mu**0.5)),
-        lambda: _cold_multipliers(method, point, weight * sample.gradients[0]),
+        lambda: _cold_multipliers(method, point, weight * sample.gradients[0] * natural.variables),
     )
     mu = engine.first(
         (recentred, engine.larger(mu, floor)),
@@ -81,6 +80,17 @@ def begin(
         otherwise=options.mu_init + _ZERO,
     )
     return method, iterate_at(method, point, sample.gradients, y, z), mu, evaluations
+
+
+def _least_mu(setting: Setting, sample: Sample, weight: Scalar, unit: Array) -> Scalar:
+    """Low enough for each tolerance, and in proportion to an objective that changes little."""
+    engine, options, _, _ = setting
+    change = weight * engine.dot(abs(sample.gradients[0]), unit + abs(sample.x))
+    share = engine.choose((change > 0) & (change < 1), engine.larger(change, _LEAST_SHARE), 1.0)
+    return options.mu_min_fact * engine.smaller(
+        share * engine.smaller(options.tol, PROMISED_ERROR),
+        engine.smaller(options.compl_inf_tol, PROMISED_ERROR) * weight,
+    )
 
 
 def _cold_multipliers(method: Method, point: Point, gradient: Array) -> Array:
@@ -99,28 +109,34 @@ def _cold_multipliers(method: Method, point: Point, gradient: Array) -> Array:
 
 
 def _first_sample(
-    setting: Setting, guess: Guess, recentred: Flag
-) -> tuple[_Sample, Scalar, Scalar]:
+    setting: Setting, guess: Guess, sizes: Array, recentred: Flag
+) -> tuple[tuple[Sample, Units], Scalar, Scalar]:
     """A stale warm start is recentred at a mu that suits its error."""
     engine, options, model, _ = setting
-    box = make_box(engine, model.limits.lower, model.limits.upper)
 
-    def attempt(now: tuple[Scalar, Scalar]) -> tuple[tuple[Scalar, Scalar], _Sample, Flag]:
-        mu, count = now
-        x = _inside(setting, box, guess.x, guess.objective_weight * guess.z, mu, guess.warm)
-        sample = _Sample(x, *model.functions.values(x), model.functions.gradients(x))
+    def place(mu: Scalar, unit: Array) -> Array:
+        box = make_box(engine, model.limits.lower, model.limits.upper, unit)
+        return _inside(setting, box, guess.x, guess.objective_weight * guess.z, mu, guess.warm)
+
+    def attempt(now: _Placing) -> tuple[_Placing, tuple[Sample, Units], Flag]:
+        x, mu, count = now
+        sample = Sample(x, *model.functions.values(x), model.functions.gradients(x))
+        natural = units.measured(engine, options, model, sample, sizes, exacting=guess.warm)
 
         def error() -> Scalar:
-            answer = no_answer(engine, model, x)._replace(c=sample.c, y=guess.y, z=guess.z)
-            return user_errors(engine, model, answer, sample.gradients).relative
+            residuals = residuals_at(engine, model, sample, guess.y, guess.z)
+            return relative_error(engine, model, residuals, natural)
 
         stale = engine.cond(recentred & (count == 0), error, lambda: 0.0)
-        recentre = stale > PROMISED_ERROR
         wanted = engine.larger(options.warm_start_mu_factor * engine.smaller(stale, 1.0), guess.mu)
-        return (engine.choose(recentre, wanted, mu), count + 1), sample, no(recentre)
+        mu = engine.choose(stale > PROMISED_ERROR, wanted, mu)
+        moved = place(mu, natural.variables)
+        settled = engine.some(count > 0, no(engine.norm(moved - x) > 0))
+        return (moved, mu, count + 1), (sample, natural), settled
 
-    (mu, count), sample = engine.retry(attempt, (_UNDISTURBED * guess.mu, 0))
-    return sample, mu, count
+    mu, unit = _UNDISTURBED * guess.mu, units.presumed(engine, options, model, sizes)
+    (_, mu, count), found = engine.retry(attempt, (place(mu, unit), mu, 0))
+    return found, mu, count
 
 
 def _inside(
@@ -142,6 +158,5 @@ def _inside(
             options.bound_push * xp.maximum(abs(box.distance(0.0)), 1.0), least_push
         ),
     )
-    width = box.upper - box.lower
-    room = box.present * xp.minimum(room, options.bound_frac * width)
+    room = box.present * xp.minimum(room, options.bound_frac * box.width)
     return box.held(engine, v, room)

@@ -28,6 +28,7 @@ def elastic_problem(
     """
     engine, options, model = outer.engine, outer.options, outer.model
     xp, n, m = engine.xp, model.layout.n, model.layout.m
+    unit = outer.units.variables
     squares, inequalities_only = phase == Phase.LEAST_SQUARES, phase == Phase.INEQUALITY
 
     counted = (model.limits.row_lower < model.limits.row_upper) | (phase != Phase.INEQUALITY)
@@ -62,11 +63,12 @@ def elastic_problem(
             engine,
             spread(lower[:n], lower[n:], 0.0, floor),
             spread(upper[:n], upper[n:], reach, np.inf),
+            spread(unit, 1.0, 1.0, 1.0),
         ),
         penalty=Penalty(
             linear=spread(0.0, 0.0, l1_weight, l1_weight),
             quadratic=spread(0.0, 0.0, 0.0, (weight - l1_weight) / size),
-            proximity=spread(nearness / xp.maximum(v[:n] ** 2, 1.0), 0.0, 0.0, 0.0),
+            proximity=spread(nearness / xp.maximum(v[:n] ** 2, unit**2), 0.0, 0.0, 0.0),
             anchor=v,
         ),
         has_bounds=True,

@@ -10,13 +10,13 @@ import numpy as np
 
 from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.journal.record import Phase
-from nlpfilter.method.answer import answer_at, is_better, promised_error, row_excess
+from nlpfilter.method.answer import answer_at, is_better, promised_error
 from nlpfilter.method.barrier import barrier_objective, point_at
 from nlpfilter.method.driver import drive, first_state
 from nlpfilter.method.filter import acceptable, augment, cleared
 from nlpfilter.method.optimality import iterate_at
 from nlpfilter.method.restoration.elastic import elastic_problem
-from nlpfilter.method.safeguards import watchdog
+from nlpfilter.method.safeguards import leash, watchdog
 from nlpfilter.method.state import (
     BLOCKED,
     RESTORED,
@@ -31,6 +31,7 @@ from nlpfilter.method.state import (
     State,
     Streaks,
 )
+from nlpfilter.model.conditions import row_excess
 from nlpfilter.status import Status
 
 _L1_TOLERANCE = 1e-4
@@ -43,6 +44,8 @@ _MOST_RUNS = 6
 """The three phases, and three fresh starts of the last."""
 _STRICTEST_REDUCTION = 1e-3
 """The least share of the violation that one restoration is asked to leave."""
+_FAVOUR = 0.99
+"""A minimum of the violation is not displaced by a point that is lower only by its inaccuracy."""
 _MU_PER_VIOLATION = 0.1
 """A mu that fell before the rows were met is a common cause of a blockage, so it is raised."""
 
@@ -61,18 +64,17 @@ def is_overdetermined(method: Method) -> Flag:
     return total(limits.row_lower == limits.row_upper) > total(limits.lower < limits.upper)
 
 
-def restore(method: Method, state: State) -> State:
+def restore(method: Method, state: State, by_squares: Flag) -> State:
     """The outer state at a restored point and `RUNNING`, or with the reason why there is none."""
     engine, options, point = method.engine, method.options, state.iterate.point
     roomy = engine.smaller(options.mu_init, _MU_PER_VIOLATION * state.iterate.errors.primal)
     mu = engine.larger(state.barrier.mu, roomy)
     filter = augment(method, cleared(method, state.filter, mu != state.barrier.mu), point, mu)
-    overdetermined = is_overdetermined(method)
-    goal = point.theta * engine.choose(overdetermined, _STRICTEST_REDUCTION, state.reduction)
+    goal = point.theta * engine.choose(by_squares, _STRICTEST_REDUCTION, state.reduction)
 
     by_inequalities = options.inequality_restoration and _misses_inequalities(method, point)
     phase = engine.first(
-        (overdetermined, Phase.LEAST_SQUARES),
+        (by_squares, Phase.LEAST_SQUARES),
         (by_inequalities, Phase.INEQUALITY),
         otherwise=Phase.EQUALITY,
     )
@@ -86,7 +88,7 @@ def restore(method: Method, state: State) -> State:
     )
 
     # A feasible point that the filter refuses is still the place to go on from.
-    _, violation = row_excess(engine, method.model, end.iterate.point.c)
+    _, violation = row_excess(engine, method.model, end.iterate.point.c, method.units.rows)
     lowered = end.iterate.point.theta < options.required_infeasibility_reduction * point.theta
     forced = (end.outcome == BLOCKED) & lowered & (violation <= promised_error(method))
     outcome = engine.choose(end.outcome == BLOCKED, Status.STALLED, end.outcome)
@@ -132,8 +134,9 @@ def _run_phase(outer: Method, stage: _Stage, filter: Filter, mu: Scalar, goal: S
         end.iterate.errors.total <= _STALLED_MINIMUM, answer.grade != Grade.INFEASIBLE
     )
     least = engine.every(squares, end.outcome == BLOCKED, settled, answer.grade == Grade.INFEASIBLE)
-    answer = answer._replace(grade=Grade.LEAST_VIOLATION)
-    best = engine.choose(least & is_better(engine, answer, ledger.best), answer, ledger.best)
+    answer = answer._replace(grade=Grade.LEAST_VIOLATION, merit=_FAVOUR * answer.merit)
+    believed = least & no(leash.ran_away(outer, answer.x)) & is_better(engine, answer, ledger.best)
+    best = engine.choose(believed, answer, ledger.best)
 
     point = _outer_point(outer, end.iterate)
     z = outer.form.box.present * engine.xp.minimum(
@@ -160,7 +163,7 @@ def _outer_point(outer: Method, inner: Iterate) -> Point:
 def _misses_inequalities(method: Method, point: Point) -> Flag:
     if not method.model.traits.may_have_inequalities:
         return np.False_
-    limits = method.model.limits
-    excess, _ = row_excess(method.engine, method.model, point.c)
-    worst = method.engine.largest(excess * (limits.row_lower < limits.row_upper))
+    limits, unit = method.model.limits, method.units.rows
+    excess, _ = row_excess(method.engine, method.model, point.c, unit)
+    worst = method.engine.largest(excess / unit * (limits.row_lower < limits.row_upper))
     return worst > promised_error(method)

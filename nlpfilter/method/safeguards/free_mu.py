@@ -27,7 +27,7 @@ def first_barrier(method: Method, iterate: Iterate, mu: Scalar, cautious: Flag) 
     errors = engine.xp.full(
         options.adaptive_mu_kkterror_red_iters, engine.choose(monotone, 0.0, np.inf)
     )
-    ceiling = options.mu_max_fact * engine.larger(_mean(method, iterate), options.mu_init)
+    ceiling = options.mu_max_fact * engine.larger(mean_product(method, iterate), options.mu_init)
     return Barrier(mu, np.False_, errors, ceiling)
 
 
@@ -38,7 +38,7 @@ def reviewed(method: Method, iterate: Iterate, before: Barrier) -> Barrier:
     engine, options, error = method.engine, method.options, iterate.errors.total
     free = error < options.adaptive_mu_kkterror_red_fact * engine.largest(before.recent_errors)
     recent = engine.xp.concatenate([before.recent_errors[1:], error[None]])
-    fallback = options.adaptive_mu_monotone_init_factor * _mean(method, iterate)
+    fallback = options.adaptive_mu_monotone_init_factor * mean_product(method, iterate)
     return Barrier(
         mu=engine.choose(
             before.free & no(free), _within_range(method, before, fallback), before.mu
@@ -67,7 +67,7 @@ def with_mu(method: Method, state: State, mu: Scalar) -> State:
     )
 
 
-def _mean(method: Method, iterate: Iterate) -> Scalar:
+def mean_product(method: Method, iterate: Iterate) -> Scalar:
     return barrier.mean_complementarity(method, iterate.point.distance, iterate.z)
 
 
@@ -81,7 +81,7 @@ def predictor_corrector(method: Method, state: State, found: Corrected) -> Aimed
     affine, distance, z = found.direction.v, iterate.point.distance, iterate.z
     affine_z = newton.multiplier_step(method, iterate, 0.0, affine)
     primal, dual, predicted = _outlook(method, iterate, affine, affine_z)
-    mean = _mean(method, iterate)
+    mean = mean_product(method, iterate)
     options, strategy = method.options, method.options.mu_strategy
     centrality = Centrality(
         xp=engine.xp,

@@ -5,8 +5,8 @@ from nlpfilter.method.acceptance import ROUND_OFF
 from nlpfilter.method.state import Iterate, Method, Point
 
 
-def distance_above(point: Point) -> Array:
-    return point.distance - ROUND_OFF * abs(point.v)
+def distance_above(method: Method, point: Point) -> Array:
+    return point.distance - ROUND_OFF * abs(point.v) / method.form.box.unit
 
 
 def error_above(method: Method, iterate: Iterate) -> Scalar:
@@ -16,5 +16,5 @@ def error_above(method: Method, iterate: Iterate) -> Scalar:
     terms = layout.jacobian_times(abs(iterate.gradients[1]), abs(point.v[: layout.n]))
     noise = ROUND_OFF * method.form.row_weights * (terms + abs(point.c))
     primal = engine.largest(engine.xp.where(abs(point.residual) <= noise, 0.0, abs(point.residual)))
-    gap = engine.largest(iterate.z * distance_above(point))
+    gap = engine.largest(iterate.z * distance_above(method, point))
     return engine.larger(engine.larger(primal, gap / errors.complementarity_scale), errors.dual)
