@@ -55,7 +55,8 @@ def attempt(task: Task) -> Iterator[tuple[Stage, Row]]:
         problem = catalog.find(task.problem)
         source = source_of(problem)
         row = replace(row, n=source.variables.size, m=source.rows.size)
-        solve = prepare(task.solver, problem, _start(source.x0, task), task.settings)
+        x0 = perturbed(source.x0, task.problem, task.settings.perturb, task.settings.seed)
+        solve = prepare(task.solver, problem, x0, task.settings)
         set_up = time.perf_counter() - began
         row = replace(row, setup_time=set_up)
 
@@ -99,11 +100,11 @@ def _timed(solve: Solve) -> tuple[Callable[[], Outcome], _Times]:
     return read, _Times(time.perf_counter() - began, time.process_time() - cpu_began)
 
 
-def _start(x0: np.ndarray, task: Task) -> np.ndarray:
+def perturbed(x0: np.ndarray, problem: str, size: float, seed: int) -> np.ndarray:
     """The perturbation depends on the seed and the name alone, so all solvers get the same one."""
-    name = zlib.crc32(short_name(task.problem).encode())
-    noise = np.random.default_rng([task.settings.seed, name]).uniform(-1, 1, x0.size)
-    return x0 + task.settings.perturb * np.maximum(1, np.abs(x0)) * noise
+    name = zlib.crc32(short_name(problem).encode())
+    noise = np.random.default_rng([seed, name]).uniform(-1, 1, x0.size)
+    return x0 + size * np.maximum(1, np.abs(x0)) * noise
 
 
 def _finite(value: float) -> float | None:
