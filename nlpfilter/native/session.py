@@ -49,7 +49,7 @@ class Link:
         """A C function that returns 0. `needs` keeps the memory that the argument points to."""
         # A cast would tie the function to itself, and keep all that it holds for the collector.
         entry = function if isinstance(function, int) else ADDRESS.from_buffer_copy(function).value
-        self.words[:2] = entry, ctypes.cast(argument, ADDRESS).value or 0
+        self.words[:2] = entry or 0, ctypes.cast(argument, ADDRESS).value or 0
         self._needs = function, argument, needs
 
     def to_procedure(self, library: Library, procedure: Callable[..., int], *given: Any) -> None:

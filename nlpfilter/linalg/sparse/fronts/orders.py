@@ -11,7 +11,7 @@ from nlpfilter.linalg.sparse.symbolic import Ordering, by_levels, count_updates
 from nlpfilter.native.procedures import Library
 
 _MOST_FOR_EACH_ROW = 16
-_COUNTING = Library(count_fill)
+NATIVE = Library(count_fill)
 """Apart from the fronts, which take long to compile."""
 
 
@@ -20,7 +20,7 @@ def updates_by_levels(whole: Pattern) -> float:
     size, (pattern, order) = whole.shape[0], by_levels(whole)
     graph = Graph(size, *_wide(pattern), order, np.argsort(order), np.ones(size, np.int64))
     parents, lengths, visitors = np.empty((3, size), np.int64)
-    gave_up = _COUNTING[count_fill](graph, parents, lengths, visitors, _MOST_FOR_EACH_ROW * size)
+    gave_up = NATIVE[count_fill](graph, parents, lengths, visitors, _MOST_FOR_EACH_ROW * size)
     return np.inf if gave_up else count_updates(lengths)
 
 
@@ -62,7 +62,7 @@ class Groups:
         starts, neighbours = _wide(self._graph)
         parents, lengths, visitors = np.empty((3, size), np.int64)
         graph = Graph(size, starts, neighbours, order, places, weights)
-        _COUNTING[count_fill](graph, parents, lengths, visitors, size**2)
+        NATIVE[count_fill](graph, parents, lengths, visitors, size**2)
         ends, following = np.cumsum(weights), np.arange(1, len(self._nodes) + 1)
         lengths = np.repeat(lengths + ends, weights) - following
         following[ends - 1] = np.where(parents < 0, -1, (ends - weights)[parents])
