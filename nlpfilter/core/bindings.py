@@ -182,8 +182,8 @@ class LinkedBinding(Binding):
     def _solve_for_core(self, _: np.ndarray, rhs: np.ndarray) -> list[Any]:
         return [self.model.solver.solve(self._factor, rhs)]
 
-    def _start_estimate_for_core(self, x: Any, gradient: Any, jacobian: Any) -> list[Any]:
-        return [self.model.curvature.start(x, (gradient, self._jacobian(jacobian)))]
+    def _start_estimate_for_core(self, x: Any, gradient: Any, jacobian: Any, units: Any) -> Any:
+        return [self.model.curvature.start(x, (gradient, self._jacobian(jacobian)), units)]
 
     def _estimate_for_core(self, *arguments: np.ndarray) -> Any:
         memory, x, gradient, jacobian, weight, y = arguments
@@ -220,7 +220,7 @@ def _served(link: Link, function: Callable[..., Any]) -> Callable[[], None]:
 def _examples(model: Model) -> tuple[Any, Any, Any]:
     """A Jacobian, a Hessian, and the memory of an estimate."""
     x, jacobian = np.zeros(model.layout.n), np.zeros(model.layout.jacobian_shape)
-    return jacobian, model.layout.zero_hessian(), model.curvature.start(x, (x, jacobian))
+    return jacobian, model.layout.zero_hessian(), model.curvature.start(x, (x, jacobian), x + 1)
 
 
 def _leaves(tree: Any) -> Iterator[Any]:

@@ -49,7 +49,7 @@ def first_state(
         barrier=free_mu.first_barrier(method, iterate, mu, cautious),
         filter=empty_filter(method, iterate.point.theta),
         shifts=NO_SHIFTS,
-        memory=method.model.curvature.start(x, iterate.gradients),
+        memory=method.model.curvature.start(x, iterate.gradients, method.units.variables),
         watchdog=watchdog.asleep(iterate),
         streaks=Streaks(),
         longest_step=1.0,

@@ -29,6 +29,8 @@ class Memory(NamedTuple):
     """One row for each pair, oldest first, scaled so that step . change = 1. Unused rows are 0."""
     estimate: LowRank
     """Its `added` rows are the changes of the Lagrangian's gradient over those steps."""
+    units: Array
+    """Lengths and angles are measured in these, and the estimate starts from their identity."""
 
 
 def tuned_for_estimate(options: Options, given: frozenset[str]) -> Options:
@@ -61,10 +63,10 @@ class LimitedMemory:
         self._engine, self._layout, self._pairs, self._dense = engine, model.layout, pairs, dense
         self._free = model.limits.lower < model.limits.upper
 
-    def start(self, x: Array, gradients: tuple[Array, Array]) -> Memory:
+    def start(self, x: Array, gradients: tuple[Array, Array], units: Array) -> Memory:
         xp = self._engine.xp
         rows = xp.zeros((self._pairs, len(x)))
-        return Memory(x, tuple(gradients), rows, LowRank(xp.ones(len(x)), rows, rows))
+        return Memory(x, tuple(gradients), rows, LowRank(1 / (units * units), rows, rows), units)
 
     @np.errstate(all="ignore")
     def hessian(
@@ -77,7 +79,7 @@ class LimitedMemory:
         step = x - memory.x
         change = self._damped(memory.estimate, step, change)
         curvature = engine.dot(step, change)
-        lengths = xp.sqrt(engine.dot(step, step) * engine.dot(change, change))
+        lengths = self._length(step / memory.units) * self._length(change * memory.units)
         informative = (curvature > _LEAST_COSINE * lengths) & (
             abs(step) > _SHORTEST_STEP * abs(x)
         ).any()
@@ -87,7 +89,10 @@ class LimitedMemory:
             lambda: (memory.steps, memory.estimate),
         )
         hessian = estimate.whole(xp) if self._dense else estimate
-        return hessian, Memory(x, (gradient, jacobian), steps, estimate)
+        return hessian, Memory(x, (gradient, jacobian), steps, estimate, memory.units)
+
+    def _length(self, vector: Array) -> Scalar:
+        return self._engine.xp.sqrt(self._engine.dot(vector, vector))
 
     def _damped(self, estimate: LowRank, step: Array, change: Array) -> Array:
         """Blend in the expected change where the Lagrangian curves too little, or downwards."""
@@ -105,8 +110,8 @@ class LimitedMemory:
         steps = xp.concatenate([memory.steps[1:], step[None]])
         changes = xp.concatenate([memory.estimate.added[1:], change[None]])
         # The geometric mean of the two usual scales, s'y / s's and y'y / s'y.
-        scale = xp.sqrt(engine.dot(change, change) / engine.dot(step, step))
-        diagonal = xp.full(len(step), xp.clip(scale, *_SCALE_RANGE))
+        scale = self._length(change * memory.units) / self._length(step / memory.units)
+        diagonal = xp.clip(scale, *_SCALE_RANGE) / (memory.units * memory.units)
         order = np.arange(self._pairs)
 
         def update(state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:

@@ -40,8 +40,8 @@ class Sample(NamedTuple):
 class Curvature(Protocol):
     """The Lagrangian's Hessian, or an estimate that is built up along the iterates."""
 
-    def start(self, x: Array, gradients: tuple[Array, Array]) -> Any:
-        """The memory to begin a phase with: a pytree of fixed shapes."""
+    def start(self, x: Array, gradients: tuple[Array, Array], units: Array) -> Any:
+        """The memory to begin a phase with: a pytree of fixed shapes. `units` are those of x."""
 
     def hessian(
         self, memory: Any, x: Array, gradients: tuple[Array, Array], weight: Scalar, y: Array
@@ -54,7 +54,7 @@ class ExactCurvature(NamedTuple):
 
     evaluate: Callable[[Array, Scalar, Array], Any]
 
-    def start(self, x: Array, gradients: tuple[Array, Array]) -> tuple[()]:
+    def start(self, x: Array, gradients: tuple[Array, Array], units: Array) -> tuple[()]:
         return ()
 
     def hessian(

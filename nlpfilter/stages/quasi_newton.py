@@ -59,7 +59,7 @@ class NodeEstimates(NamedTuple):
     update: Callable[[Memory, Array, Array, Array], Memory]
     cost_hessian: Callable[[Array, Scalar], Array]
 
-    def start(self, x: Array, gradients: tuple[Array, Array]) -> Memory:
+    def start(self, x: Array, gradients: tuple[Array, Array], units: Array) -> Memory:
         return Memory(x, gradients[1], self.zero())
 
     def hessian(

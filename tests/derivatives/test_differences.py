@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import nlpfilter as nf
 from nlpfilter.derivatives.differences import Differences
 from nlpfilter.linalg.interface import Pattern
 
@@ -44,3 +45,10 @@ def test_noise_is_not_taken_for_small_units():
     x = np.random.default_rng(0).uniform(-1e-4, 1e-4, 300)
     rounded = lambda x: np.round(np.cos(x + 0.01), 9)
     assert slopes(rounded, x)[0] == pytest.approx(-np.sin(x + 0.01), abs=2e-4)
+
+
+def test_variables_of_mixed_magnitudes_are_solved_by_differences():
+    target = np.array([2e6, 3e-6])
+    misfit = lambda x: np.sum(np.log(x / target) ** 2)
+    found = nf.minimize(misfit, [1e6, 1e-6], bounds=[(1e-12, None)] * 2)
+    assert found.success and found.x == pytest.approx(target, rel=1e-6)

@@ -33,7 +33,7 @@ def estimate_along(engine, points, hessian):
     gradients = lambda x: (hessian @ x, (hessian @ x)[None])
     update = lambda memory, x: curvature.hessian(memory, x, gradients(x), 0.25, np.array([0.75]))
     update = jax.jit(update) if engine.traced else update
-    memory = curvature.start(points[0], gradients(points[0]))
+    memory = curvature.start(points[0], gradients(points[0]), np.ones(len(points[0])))
     for x in points:
         estimate, memory = update(memory, x)
     return estimate
