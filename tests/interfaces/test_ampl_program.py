@@ -16,6 +16,8 @@ from nlpfilter.cli import main
 
 # (x - 2)^2 + (y + 1)^2 + (z - 1)^2 within the unit cube, with z^2 <= 1/4.
 BOWL = "o54 3 o77 o0 v0 n-2 o77 o0 v1 n1 o77 o0 v2 n-1"
+# Rosenbrock's, and so steep that it takes over 50 iterations.
+VALLEY = nl_text(2, "o0 o2 n1e6 o77 o1 v1 o77 v0 o77 o1 n1 v0", x0=[-1.2, 1])
 
 
 def bowl(sense=0):
@@ -77,7 +79,7 @@ def test_ipopt_gives_the_same_solution_of_a_binary_file(sense, form, run):
 
 
 def test_each_source_of_options_overrides_the_one_before(run, monkeypatch):
-    limit = lambda *words: iterations(run(bowl(), "m.nl", "-AMPL", *words)[1])
+    limit = lambda *words: iterations(run(VALLEY, "m.nl", "-AMPL", *words)[1])
     monkeypatch.setenv("ipopt_options", 'tol = 1d-9 maxit 4 output_file="a log"')
     assert limit() == 4 == iterations(Path("a log").read_text())
     monkeypatch.setenv("nlpfilter_options", "max_iter=3")
@@ -167,8 +169,7 @@ def test_the_program_does_not_import_jax(tmp_path):
 
 @pytest.mark.parametrize("is_long", [False, True])
 def test_a_tiny_model_loads_the_core_only_if_its_solve_is_long(is_long, tmp_path):
-    valley = "o0 o2 n1e6 o77 o1 v1 o77 v0 o77 o1 n1 v0"
-    (path := tmp_path / "m.nl").write_text(nl_text(2, valley, x0=[-1.2, 1]) if is_long else bowl())
+    (path := tmp_path / "m.nl").write_text(VALLEY if is_long else bowl())
     program = (
         f"import sys, nlpfilter as nf; r = nf.solve(nf.read({str(path)!r}))\n"
         "assert r.success and [each.iteration for each in r.history] == [*range(r.nit + 1)]\n"
