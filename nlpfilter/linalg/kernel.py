@@ -59,17 +59,26 @@ def _as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def call_host(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
-    """Run NumPy code from a traced computation; under `vmap`, for one member after another."""
+def call_host(
+    function: Callable[..., Any],
+    results: Any,
+    *arguments: Any,
+    stand_in: Callable[..., Any] | None = None,
+) -> Any:
+    """Run NumPy code from a traced computation; under `vmap`, for one member after another.
+
+    Exported C runs the `stand_in`, which is written in JAX and has the same signature.
+    """
+    structure: Any = jax.tree.structure(arguments)
 
     @np.errstate(all="ignore")
     def with_numpy_arrays(*trees: Any) -> Any:
         # JAX may free the arguments' memory when the callback returns.
         return function(*jax.tree.map(np.array, trees))
 
-    return jax.pure_callback(
-        OnHost(with_numpy_arrays), results, *arguments, vmap_method="sequential"
-    )
+    from_leaves = (lambda *leaves: stand_in(*structure.unflatten(leaves))) if stand_in else None
+    callback = OnHost(with_numpy_arrays, from_leaves)
+    return jax.pure_callback(callback, results, *arguments, vmap_method="sequential")
 
 
 def at(array: Array, index: Scalar) -> Array:

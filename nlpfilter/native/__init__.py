@@ -3,7 +3,7 @@
 XLA's CPU runtime dispatches, allocates and copies around each operation in a loop, and a solve is
 thousands of small ones. Here a whole solve is one native function.
 
-    jaxpr -> lazy arrays -> a graph of numbers -> steps and loop nests -> LLVM's text -> a program
+    jaxpr -> lazy arrays -> a graph of numbers -> steps and loop nests -> LLVM's text, or C's
 """
 
 import os
@@ -26,6 +26,8 @@ class OnHost:
     """Marks a callback that takes NumPy arrays, which a native program can therefore call."""
 
     function: Callable[..., Any]
+    stand_in: Callable[..., Any] | None = None
+    """In JAX, from the arguments' leaves to the results, for a program that has no Python."""
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)

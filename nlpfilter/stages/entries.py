@@ -1,12 +1,15 @@
 """The node blocks as a sparse matrix: for its patterns, and for a factorization with pivoting."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from nlpfilter.engine import Array, Engine
 from nlpfilter.engine.eager import EAGER
+from nlpfilter.engine.traced import TRACED
 from nlpfilter.linalg.interface import Kkt, Pattern
+from nlpfilter.linalg.sparse.stand_in import StandIn
 from nlpfilter.stages.layout import StageLayout
 
 
@@ -49,15 +52,20 @@ class Entries:
         return _sorted(rows, columns, (layout.m, layout.n))
 
     def factor(self, matrix: Kkt, rhs: np.ndarray) -> tuple[Any, ...]:
-        return self._analysis.host_pivoting.factor_on_host(self._values(matrix), rhs)
+        return self._analysis.host_pivoting.factor_on_host(self._values(EAGER, matrix), rhs)
 
     def solve(self, matrix: Kkt, effort: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        return self._analysis.host_pivoting.solve_on_host(self._values(matrix), effort, rhs)
+        return self._analysis.host_pivoting.solve_on_host(self._values(EAGER, matrix), effort, rhs)
 
-    def _values(self, matrix: Kkt) -> np.ndarray:
+    @cached_property
+    def stand_in(self) -> StandIn:
+        assembly = lambda: self._analysis.assembly
+        return StandIn(assembly, partial(self._values, TRACED), is_backup=True)
+
+    def _values(self, engine: Engine, matrix: Kkt) -> Array:
         hessian, jacobian = matrix.hessian.take(self.hessian[1]), matrix.jacobian[self.jacobian[1]]
         sparse = matrix._replace(hessian=hessian, jacobian=jacobian)
-        return self._analysis.assembly.values(EAGER, sparse)
+        return self._analysis.assembly.values(engine, sparse)
 
     @cached_property
     def _analysis(self) -> Any:

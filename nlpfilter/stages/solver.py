@@ -110,10 +110,9 @@ class _GuardedSolver(_Solver):
 
         factors, scales, solution, believed = TRACED.retry(attempt, 0)[1]
         kept = np.int32(0), factors.negative.astype(np.int32), ~believed, solution
+        pivot = partial(call_host, self._entries.factor, stand_in=self._entries.stand_in.factor)
         effort, negative, singular, solution = lax.cond(
-            believed,
-            lambda: kept,
-            lambda: call_host(self._entries.factor, kept, factors.matrix, rhs),
+            believed, lambda: kept, lambda: pivot(kept, factors.matrix, rhs)
         )
         factor = _GuardedFactor(factors, scales, ~believed, effort)
         path = jnp.where(believed, _STAGES, _PIVOTING)
@@ -129,9 +128,10 @@ class _GuardedSolver(_Solver):
         return lax.cond(is_right, lambda: exact, lambda: factor(True))
 
     def _solve(self, factor: _GuardedFactor, rhs: Array) -> Array:
+        on_host = partial(call_host, self._entries.solve, stand_in=self._entries.stand_in.solve)
         return lax.cond(
             factor.pivoted,
-            lambda: call_host(self._entries.solve, rhs, factor.factors.matrix, factor.effort, rhs),
+            lambda: on_host(rhs, factor.factors.matrix, factor.effort, rhs),
             lambda: refine(TRACED, self._system(factor.factors, factor.scales), rhs).solution,
         )
 

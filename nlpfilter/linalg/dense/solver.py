@@ -84,7 +84,8 @@ class DenseSolver:
             return _solve_eager(factor, rhs)
         if self._n + self._m <= _LARGEST_IN_KERNEL:
             return _solve_traced(factor, rhs)
-        return call_host(_solve_eager, jax.ShapeDtypeStruct(rhs.shape, np.float64), factor, rhs)
+        vector = jax.ShapeDtypeStruct(rhs.shape, np.float64)
+        return call_host(_solve_on_host, vector, factor, rhs, stand_in=_solve_traced)
 
     @np.errstate(all="ignore")
     def _factor_eager(self, matrix: Kkt, rhs: Array) -> Factorization:
@@ -181,17 +182,32 @@ def _solve_traced(factor: _Factor, rhs: Array) -> Array:
     return solve_with(TRACED, bunch_kaufman, factor, rhs)
 
 
+def factor_whole_traced(whole: Array, m: int, rhs: Array) -> Factorization:
+    from nlpfilter.engine.traced import TRACED
+
+    return _factor_whole(TRACED, bunch_kaufman, _measure(TRACED, whole), m, rhs)
+
+
+def _solve_on_host(factor: _Factor, rhs: Array) -> Array:
+    packed, _, _, pivots = factor.factors
+    return _solve_eager(factor._replace(factors=lapack.Factors(packed, pivots)), rhs)
+
+
 def _factor_on_host(matrix: Kkt, rhs: Array) -> Factorization:
+    """LAPACK's factors travel in the shape of those of its stand-in."""
     size = len(rhs)
     square = jax.ShapeDtypeStruct((size, size), np.float64)
     vector = jax.ShapeDtypeStruct((size,), np.float64)
     count, flag = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.bool_)
-    factors = lapack.Factors._make([square, jax.ShapeDtypeStruct((size,), np.int32)])
+    factors = bunch_kaufman.Factors(square, vector, vector, jax.ShapeDtypeStruct((size,), np.int32))
     factor = _Factor(_Measured(square, square, vector), factors)
 
     def on_host(matrix: Kkt, rhs: Array) -> Factorization:
-        return _factor_whole(
-            EAGER, lapack, _measure(EAGER, _assemble_eager(matrix)), len(matrix.jacobian), rhs
-        )
+        measured = _measure(EAGER, _assemble_eager(matrix))
+        found = _factor_whole(EAGER, lapack, measured, len(matrix.jacobian), rhs)
+        (packed, pivots), unused = found.factor.factors, np.zeros(size)
+        factors = bunch_kaufman.Factors(packed, unused, unused, pivots)
+        return found._replace(factor=_Factor(measured, factors))
 
-    return call_host(on_host, Factorization(factor, count, flag, vector, count), matrix, rhs)
+    results = Factorization(factor, count, flag, vector, count)
+    return call_host(on_host, results, matrix, rhs, stand_in=_factor_traced)

@@ -19,6 +19,7 @@ from nlpfilter.linalg.interface import Factorization, Path
 from nlpfilter.linalg.kernel import call_host
 from nlpfilter.linalg.sparse.assembly import Assembled, Assembly
 from nlpfilter.linalg.sparse.pivoting import PivotedFactor, Pivoting
+from nlpfilter.linalg.sparse.stand_in import StandIn
 
 
 class HostFactor(NamedTuple):
@@ -41,24 +42,12 @@ class _Worker:
 
 
 class HostPivoting:
-    """`Pivoting` for the traced engine. It has one worker for each solve that runs at a time."""
+    """`Pivoting` for callbacks. It has one worker for each solve that runs at a time."""
 
     def __init__(self, assembly: Assembly, pivoting: Pivoting) -> None:
         self._assembly, self._pivoting = assembly, pivoting
-        self._vector = jax.ShapeDtypeStruct((assembly.size,), np.float64)
         self._idle: list[_Worker] = []
         self._lock = threading.Lock()
-
-    def factor(self, values: Array, rhs: Array) -> Factorization:
-        count = jax.ShapeDtypeStruct((), np.int32)
-        results = count, count, jax.ShapeDtypeStruct((), np.bool_), self._vector
-        effort, negative, singular, solution = call_host(self.factor_on_host, results, values, rhs)
-        factor = HostFactor(values, effort)
-        path = np.int64(Path.PIVOTING)
-        return Factorization(factor, negative.astype(np.int64), singular, solution, path)
-
-    def solve(self, factor: HostFactor, rhs: Array) -> Array:
-        return call_host(self.solve_on_host, self._vector, *factor, rhs)
 
     def factor_on_host(self, values: np.ndarray, rhs: np.ndarray) -> tuple[Any, ...]:
         """The effort, the negative eigenvalues, whether it is singular, and the solution."""
@@ -88,3 +77,25 @@ class HostPivoting:
         finally:
             with self._lock:
                 self._idle.append(worker)
+
+
+class TracedPivoting:
+    """The calls to it. `is_backup` tells whether other factors are tried first."""
+
+    def __init__(self, assembly: Assembly, host: HostPivoting, is_backup: bool) -> None:
+        self._host, self._stand_in = host, StandIn(lambda: assembly, lambda same: same, is_backup)
+        self._vector = jax.ShapeDtypeStruct((assembly.size,), np.float64)
+
+    def factor(self, values: Array, rhs: Array) -> Factorization:
+        count = jax.ShapeDtypeStruct((), np.int32)
+        results = count, count, jax.ShapeDtypeStruct((), np.bool_), self._vector
+        effort, negative, singular, solution = call_host(
+            self._host.factor_on_host, results, values, rhs, stand_in=self._stand_in.factor
+        )
+        factor = HostFactor(values, effort)
+        path = np.int64(Path.PIVOTING)
+        return Factorization(factor, negative.astype(np.int64), singular, solution, path)
+
+    def solve(self, factor: HostFactor, rhs: Array) -> Array:
+        solve, stand_in = self._host.solve_on_host, self._stand_in.solve
+        return call_host(solve, self._vector, *factor, rhs, stand_in=stand_in)

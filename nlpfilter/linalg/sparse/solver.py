@@ -11,7 +11,7 @@ from nlpfilter.linalg.interface import Factorization, Kkt, Layout, LinearSolver
 from nlpfilter.linalg.sparse.analysis import Analysis
 from nlpfilter.linalg.sparse.assembly import Assembly
 from nlpfilter.linalg.sparse.fixed_order import FixedFactor, FixedOrder
-from nlpfilter.linalg.sparse.host import HostFactor
+from nlpfilter.linalg.sparse.host import HostFactor, TracedPivoting
 from nlpfilter.linalg.sparse.layout import SparseLayout
 from nlpfilter.linalg.sparse.loops import LoopElimination
 
@@ -33,7 +33,8 @@ def sparse_solver(engine: Engine, analysis: Analysis, choice: str) -> tuple[Layo
     if tries_fixed:
         fixed = FixedOrder(engine, assembly, LoopElimination(analysis.schedule))
     layout = SparseLayout(engine, analysis.jacobian_pattern, analysis.hessian_pattern)
-    return layout, TracedSolver(engine, assembly, fixed, analysis.host_pivoting, may_pivot)
+    pivoting = TracedPivoting(assembly, analysis.host_pivoting, is_backup=tries_fixed)
+    return layout, TracedSolver(engine, assembly, fixed, pivoting, may_pivot)
 
 
 class EagerSolver:

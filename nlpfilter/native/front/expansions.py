@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpfilter.native import Unsupported
-from nlpfilter.native.front import gamma, lapack
+from nlpfilter.native.front import gamma, jacobi, lapack
 from nlpfilter.native.front.shapes import LONGEST_UNROLLED
 
 _LARGEST_MATRIX = 100
@@ -185,3 +185,10 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "triangular_solve": partial(_on_matrices, _triangular_solve, lapack.triangular_solve),
 }
 """Each takes the operands and JAX's parameters."""
+
+WITHOUT_LAPACK: dict[str, Callable[..., Any]] = EXPANSIONS | {
+    "cholesky": partial(_on_matrices, _cholesky, _cholesky),
+    "eigh": partial(_on_matrices, None, jacobi.eigh),
+    "lu": partial(_on_matrices, _lu, _lu),
+    "triangular_solve": partial(_on_matrices, _triangular_solve, _triangular_solve),
+}

@@ -23,7 +23,7 @@ from nlpfilter.native.front import control
 from nlpfilter.native.front.arrays import Array, Stored, Uniform, tidied
 from nlpfilter.native.front.control import Function, Kind, kinds_of
 from nlpfilter.native.front.elementwise import FORMULAS, Choice, each
-from nlpfilter.native.front.expansions import EXPANSIONS
+from nlpfilter.native.front.expansions import EXPANSIONS, WITHOUT_LAPACK
 from nlpfilter.native.front.indexing import ACCESSES
 from nlpfilter.native.front.lapack import InLibrary
 from nlpfilter.native.front.movement import CUTS, MOVES, empty
@@ -60,7 +60,10 @@ class Table:
 
 
 class Translation:
-    def __init__(self, closed: ClosedJaxpr) -> None:
+    def __init__(self, closed: ClosedJaxpr, alone: bool = False) -> None:
+        """A program that stands `alone` calls neither Python nor LAPACK."""
+        self._alone, self._expansions = alone, WITHOUT_LAPACK if alone else EXPANSIONS
+        self._stand_ins: dict[int, ClosedJaxpr] = {}
         self.callbacks: list[Callback] = []
         self._constants: dict[int, tuple[Any, Array]] = {}
         self._functions: dict[tuple[Any, ...], Function] = {}
@@ -84,8 +87,18 @@ class Translation:
         self._uses[jaxpr] += 1
         if jaxpr not in self._lengths:
             bodies = [body for eqn in jaxpr.eqns for body in jaxprs_in_params(eqn.params)]
+            bodies += filter(None, map(self._trace_stand_in, jaxpr.eqns if self._alone else ()))
             self._lengths[jaxpr] = len(jaxpr.eqns) + sum(map(self._measure, bodies))
         return self._lengths[jaxpr]
+
+    def _trace_stand_in(self, eqn: JaxprEqn) -> Jaxpr | None:
+        call = eqn.primitive.name == "pure_callback" and eqn.params["callback"].callback_func
+        if not (isinstance(call, OnHost) and call.stand_in):
+            return None
+        closed = jax.make_jaxpr(call.stand_in)(*(atom.aval for atom in eqn.invars))
+        assert _kinds(closed.jaxpr.outvars) == _kinds(eqn.outvars)
+        self._stand_ins[id(eqn)] = closed
+        return closed.jaxpr
 
     def _run(self, closed: Any, block: Block, given: Sequence[Array]) -> list[Array]:
         jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
@@ -141,8 +154,8 @@ class Translation:
             return given
         if name in CUTS:
             return CUTS[name]([kind.shape for kind in kinds], *given, **params)
-        if name in EXPANSIONS:
-            expansion = jax.make_jaxpr(partial(EXPANSIONS[name], **params))
+        if name in self._expansions:
+            expansion = jax.make_jaxpr(partial(self._expansions[name], **params))
             return self._run(expansion(*(atom.aval for atom in eqn.invars)), block, given)
         match name:
             case "optimization_barrier":
@@ -156,6 +169,10 @@ class Translation:
                 return self._while(block, given, **params)
             case "scan":
                 return self._scan(block, given, kinds, eqn)
+            case "pure_callback" if self._alone:
+                if id(eqn) not in self._stand_ins:
+                    raise Unsupported("the operation pure_callback, which calls Python")
+                return self._run(self._stand_ins[id(eqn)], block, given)
             case "pure_callback" if isinstance(call := params["callback"].callback_func, InLibrary):
                 return control.call_library(block, call.name, given, call.written)
             case "custom_linear_solve":
