@@ -102,3 +102,11 @@ def test_tree_has_huebners_size(branchings, variables):
 def test_tree_cannot_branch_below_its_leaves():
     with pytest.raises(ValueError, match="branchings <= depth"):
         problems.load("tree", branchings=5, depth=4)
+
+
+def test_race_car_swerves_as_clarabel_finds():
+    problem = problems.load("race_car")
+    result = nf.solve(problem)
+    assert result.fun == pytest.approx(problems.info("race_car").best, rel=1e-7)
+    corridor = result.constraint_values[-2]
+    assert corridor.max() == pytest.approx(0, abs=1e-7)
