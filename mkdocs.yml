@@ -46,6 +46,7 @@ nav:
       - compiled.md
       - cache.md
       - stages.md
+      - export.md
       - notebooks/README.md
   - Other ways in:
       - from-scipy.md

@@ -12,6 +12,7 @@ from nlpfilter.result import Result
 from nlpfilter.status import Status
 
 if TYPE_CHECKING:
+    from nlpfilter.export import export_c
     from nlpfilter.interfaces.files import read
     from nlpfilter.interfaces.qp import quadratic_program
     from nlpfilter.interfaces.scipy import minimize
@@ -37,6 +38,7 @@ __all__ = [
     "check_derivatives",
     "compile",
     "eq",
+    "export_c",
     "geq",
     "leq",
     "minimize",
@@ -52,11 +54,12 @@ _HOMES = {
     "StageProblem": "stages.problem",
     "Tree": "stages.tree",
     "check_derivatives": "model.derivative_check",
+    "export_c": "export",
     "minimize": "interfaces.scipy",
     "quadratic_program": "interfaces.qp",
     "read": "interfaces.files",
 }
-_SUBPACKAGES = ("batch", "compiled", "interfaces", "plot", "problems")
+_SUBPACKAGES = ("batch", "compiled", "export", "interfaces", "plot", "problems")
 
 
 def __dir__() -> list[str]:

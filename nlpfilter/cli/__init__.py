@@ -20,6 +20,7 @@ _COMMANDS = {
     "report": ("nlpfilter.cli.report", "Summarize a results file of bench."),
     "list": ("nlpfilter.cli.listing", "List the sets, or the problems that a selection holds."),
     "plot": ("nlpfilter.cli.plot", "Draw a solve, a journal or a results file."),
+    "export": ("nlpfilter.cli.export", "Write a solver for one problem as C."),
     "cache": ("nlpfilter.cli.cache", "Show, fill or clear the cache of machine code."),
 }
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141

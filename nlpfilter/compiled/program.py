@@ -48,15 +48,14 @@ def run(origin: Origin, task: Task) -> Outcome:
         tape.blank(options, task.x0.size, origin.source.rows.size) if options.history else None,
         now(task.guess.x[0]) + options.max_wall_time,
     )
-    if origin.sibling:
-        ending, log = origin.sibling.trace(options, task, observe, log)
-    else:
-        ending, log = _barrier_method(origin, task, observe, log)
+    ending, log = trace_method(origin, task, observe, log)
     counts = ending.status, jnp.maximum(ending.iterations, 0), ending.evaluations
     return Outcome(pack(ending.best, counts), log.tape, ending.proofs)
 
 
-def _barrier_method(origin: Origin, task: Task, observe: Observer, log: Any) -> tuple[Ending, Any]:
+def trace_method(origin: Origin, task: Task, observe: Observer, log: Any) -> tuple[Ending, Any]:
+    if origin.sibling:
+        return origin.sibling.trace(origin.options, task, observe, log)
     x0, guess, data = task
     model = model_for(origin.working, TRACED, origin.options, data)
     limits = model.limits

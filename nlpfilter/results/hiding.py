@@ -46,9 +46,9 @@ def own_answer(
     nearest = xp.minimum(xp.maximum(c, limits.row_lower), limits.row_upper)
     relative = engine.largest(abs(c - nearest) / xp.maximum(abs(nearest), 1.0))
     barrier = _GAP_OVER_BARRIER * (answer.x.size + answer.y.size) * answer.mu
-    allowed = max(options.compl_inf_tol, options.tol) * engine.larger(abs(f), 1.0)
+    allowed = engine.larger(options.compl_inf_tol, options.tol) * engine.larger(abs(f), 1.0)
     tight = abs(answer.f - f) <= allowed + barrier / answer.objective_weight
-    promised = max(PROMISED_ERROR, options.tol)
+    promised = engine.larger(PROMISED_ERROR, options.tol)
     feasible = (relative <= promised) & (violation <= options.constr_viol_tol)
     status = engine.first(
         ((status != Status.SOLVED) & (status != Status.ACCEPTABLE), status),
