@@ -1,6 +1,8 @@
 """A jaxpr's results, one operation after another and with no rewrite: by NumPy, or else by JAX."""
 
+import math
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any
 
 import jax
@@ -81,10 +83,20 @@ def _in_numpy(eqn: JaxprEqn, arrays: list[np.ndarray]) -> Any:
     if name == "iota":
         steps = np.indices(result.shape, sparse=True)[params["dimension"]]
         return np.broadcast_to(steps, result.shape)
-    if name == "dot_general" and not params["dimension_numbers"][1][0]:
-        return np.tensordot(arrays[0], arrays[1], params["dimension_numbers"][0])
+    if name == "dot_general":
+        return _product(arrays[0], arrays[1], *params["dimension_numbers"]).reshape(result.shape)
     if name == "scatter-add" and (places := places_inside(eqn, arrays[1])) is not None:
         total = arrays[0].copy()
         np.add.at(total.reshape(-1), places, arrays[2])
         return total
     return None
+
+
+def _product(left: np.ndarray, right: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
+    def matrices(array: np.ndarray, side: int) -> np.ndarray:
+        own = [at for at in range(array.ndim) if at not in (*batch[side], *summed[side])]
+        groups = batch[side], own, summed[side]
+        shape = [math.prod(array.shape[at] for at in group) for group in groups]
+        return array.transpose([*chain(*groups)]).reshape(shape)
+
+    return matrices(left, 0) @ matrices(right, 1).transpose(0, 2, 1)

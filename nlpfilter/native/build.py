@@ -1,7 +1,10 @@
 """From a jaxpr to an image."""
 
+from functools import cache
+
 import jax
 
+from nlpfilter.caching import store
 from nlpfilter.jaxpr.internals import ClosedJaxpr
 from nlpfilter.native import AVAILABLE, Unsupported
 from nlpfilter.native.front.translation import Translation
@@ -10,6 +13,7 @@ from nlpfilter.native.image import Image
 from nlpfilter.native.ir.nests import may_be_lent
 from nlpfilter.native.llvm import machine
 from nlpfilter.native.llvm.emission import Module
+from nlpfilter.native.llvm.runtime import runtime
 
 
 def build(closed: ClosedJaxpr, open_sizes: int = 0) -> tuple[Image, list[Callback]]:
@@ -23,6 +27,10 @@ def build(closed: ClosedJaxpr, open_sizes: int = 0) -> tuple[Image, list[Callbac
     tables = [table.data.values for table in module.tables]
     lent = [may_be_lent(t) and t not in module.liveness.escaping for t in module.tables]
     kinds, lengths = (translation.arguments, translation.results), [*module.lengths.polynomials]
-    return Image(
-        machine.assemble(module.text), tables, *kinds, lengths, lent
-    ), translation.callbacks
+    code = machine.assemble(module.text), _runtime()
+    return Image(code, tables, *kinds, lengths, lent), translation.callbacks
+
+
+@cache
+def _runtime() -> bytes:
+    return store.remembered(("runtime", machine.processor()), lambda: machine.assemble(runtime()))

@@ -9,7 +9,8 @@ from nlpfilter.native.ir.sizes import Polynomial
 
 
 class Image(NamedTuple):
-    code: bytes
+    code: tuple[bytes, bytes]
+    """The program's object file, and the runtime's."""
     tables: list[np.ndarray]
     arguments: list[Kind]
     results: list[Kind]

@@ -25,7 +25,7 @@ class Program:
     def __init__(self, image: Image, callbacks: Callable[[], Sequence[Callback]] = list) -> None:
         self.arguments, self.results, self.lengths = image.arguments, image.results, image.lengths
         self.notes = image.notes
-        self._engine = engine = machine.link(image.code)
+        self._engine = engine = machine.link(*image.code)
         self._run = _RUN(engine.get_function_address("run"))
         self._callbacks, self._host = callbacks, host_entry(callbacks)
         tables = zip(image.tables, image.lent, strict=True)

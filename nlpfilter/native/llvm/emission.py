@@ -14,7 +14,7 @@ from nlpfilter.native.ir.sizes import Lengths, is_open
 from nlpfilter.native.llvm.instructions import TYPES, Code, literal
 from nlpfilter.native.llvm.libraries import symbol
 from nlpfilter.native.llvm.loops import Writer
-from nlpfilter.native.llvm.runtime import checkpoint, runtime
+from nlpfilter.native.llvm.runtime import checkpoint, header
 from nlpfilter.native.memory import SLACK_BYTES
 
 _LARGEST_ON_STACK, _STACK_BYTES = 256, 2**17
@@ -43,7 +43,7 @@ class Module:
         self._functions: dict[Block, str] = {}
         self._texts: list[str] = []
         member = _Function(self).member(main, results)
-        support = runtime(len(self.lists), len(self.tables))
+        support = header(len(self.lists), len(self.tables))
         self.text = "\n".join([support, *self.declarations, *self._texts, member])
 
     def function(self, body: Block) -> str:
@@ -93,7 +93,7 @@ class _Function(Walk):
             member = f"{_type(body.results[at])} {value}"
             struct = self._code.value(f"insertvalue {kind} {struct}, {member}, {place}")
         params = "".join(f", {_type(param)} %a{param.data}" for param in body.params)
-        return self._text(f"{kind} {name}(ptr %pool{params})", f"ret {kind} {struct}")
+        return self._text(f"internal {kind} {name}(ptr %pool{params})", f"ret {kind} {struct}")
 
     def _result_type(self, body: Block) -> str:
         wanted = sorted(self._liveness.wanted[body])
@@ -101,7 +101,7 @@ class _Function(Walk):
 
     def _text(self, head: str, end: str) -> str:
         lines = [*self._entry, *self._code.lines, end]
-        return "\n".join([f"define internal {head} nounwind {{", "start:", *lines, "}"])
+        return "\n".join([f"define {head} nounwind {{", "start:", *lines, "}"])
 
     def _name(self, node: Node) -> str:
         if node.op == "const":

@@ -25,12 +25,13 @@ def assemble(text: str, optimize: bool = False) -> bytes:
     return _compile(text, _machine(), optimize)
 
 
-def link(code: bytes) -> llvm.ExecutionEngine:
+def link(*objects: bytes) -> llvm.ExecutionEngine:
     """The code lives as long as the engine."""
     machine = _machine()
-    provide_for(code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    for code in objects:
+        provide_for(code)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine
 

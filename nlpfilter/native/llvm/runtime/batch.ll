@@ -6,9 +6,9 @@
 declare i32 @pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @pthread_join(i64, ptr)
 
-@never = internal global i64 0
+@never = global i64 0
 
-define internal void @start_watch(ptr %pool, ptr %layout) nounwind {
+define void @start_watch(ptr %pool, ptr %layout) nounwind {
 start:
   %fourth = getelementptr i64, ptr %layout, i64 3
   %watch = load ptr, ptr %fourth
@@ -22,12 +22,12 @@ note:
   %count = load atomic i64, ptr %counter monotonic, align 8
   %with_counter = insertvalue { ptr, i64 } poison, ptr %counter, 0
   %whole = insertvalue { ptr, i64 } %with_counter, i64 %count, 1
-  %field = getelementptr %Pool, ptr %pool, i64 0, i32 6
+  %field = getelementptr %Pool, ptr %pool, i64 0, i32 5
   store { ptr, i64 } %whole, ptr %field
   ret void
 }
 
-define internal ptr @work(ptr %job) nounwind {
+define ptr @work(ptr %job) nounwind {
 start:
   %message = getelementptr %Job, ptr %job, i64 0, i32 4
   %counter = getelementptr %Job, ptr %job, i64 0, i32 3
@@ -44,7 +44,10 @@ start:
   %none = icmp eq ptr %spare, null
   br i1 %none, label %new, label %ready
 new:
-  %blank = call ptr @calloc(i64 1, i64 ptrtoint (ptr getelementptr (%Pool, ptr null, i64 1) to i64))
+  %sizes = load i64, ptr @sizes
+  %end = getelementptr %Pool, ptr null, i64 0, i32 6, i64 %sizes
+  %bytes = ptrtoint ptr %end to i64
+  %blank = call ptr @calloc(i64 1, i64 %bytes)
   %refused = icmp eq ptr %blank, null
   br i1 %refused, label %no_pool, label %ready
 no_pool:
@@ -52,7 +55,7 @@ no_pool:
   ret ptr null
 ready:
   %pool = phi ptr [%spare, %start], [%blank, %new]
-  %field = getelementptr %Pool, ptr %pool, i64 0, i32 5
+  %field = getelementptr %Pool, ptr %pool, i64 0, i32 4
   store ptr %session, ptr %field
   call void @start_watch(ptr %pool, ptr %layout)
   %jumped = call i32 @_setjmp(ptr %pool)
@@ -77,7 +80,7 @@ failed:
   ret ptr null
 }
 
-define internal void @work_in_threads(ptr %job, i64 %threads) nounwind {
+define void @work_in_threads(ptr %job, i64 %threads) nounwind {
   %thread = alloca i64
   %others = sub i64 %threads, 1
   %several = icmp sgt i64 %others, 0

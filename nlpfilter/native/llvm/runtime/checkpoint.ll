@@ -6,7 +6,7 @@ declare i32 @clock_gettime(i32, ptr)
 
 define internal void @checkpoint(ptr %pool, ptr %seconds) nounwind {
   %time = alloca { i64, i64 }
-  %field = getelementptr %Pool, ptr %pool, i64 0, i32 6
+  %field = getelementptr %Pool, ptr %pool, i64 0, i32 5
   %watch = load { ptr, i64 }, ptr %field
   %counter = extractvalue { ptr, i64 } %watch, 0
   %before = extractvalue { ptr, i64 } %watch, 1

@@ -2,13 +2,12 @@
 ; longjmp, with a message, and the whole pool is freed.
 
 %Room = type { ptr, i64, i64 }  ; where the latest chunk is free, how much of it, all chunks' bytes
-%Pool = type { [64 x i64], ptr, ptr, %Room, [$sizes x ptr], ptr, { ptr, i64 } }  ; exit, message, chunks, room, lists, session, watch
+%Pool = type { [64 x i64], ptr, ptr, %Room, ptr, { ptr, i64 }, [0 x ptr] }  ; exit, message, chunks, room, session, watch, lists
 %Header = type { i64, ptr, ptr, i64, [4 x i64] }  ; owners, its list, the next in it, its bytes
 
-@tables = global [$tables x ptr] zeroinitializer
 @host = global ptr null
-@spare = internal global ptr null
-@nothing = internal global %Header { i64 -1, ptr null, ptr null, i64 0, [4 x i64] zeroinitializer }
+@spare = global ptr null
+@nothing = global %Header { i64 -1, ptr null, ptr null, i64 0, [4 x i64] zeroinitializer }
 @no_memory = constant [14 x i8] c"out of memory\00"
 
 declare i32 @posix_memalign(ptr, i64, i64)
@@ -19,15 +18,15 @@ declare i32 @_setjmp(ptr) returns_twice
 declare void @_longjmp(ptr, i32) noreturn
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 
-define internal void @fail(ptr %pool, ptr %message) noreturn cold nounwind {
+define void @fail(ptr %pool, ptr %message) noreturn cold nounwind {
   %place = getelementptr %Pool, ptr %pool, i64 0, i32 1
   store ptr %message, ptr %place
   call void @_longjmp(ptr %pool, i32 1)
   unreachable
 }
 
-define internal ptr @allocate(ptr %pool, i64 %kind, i64 %bytes) nounwind {
-  %list = getelementptr %Pool, ptr %pool, i64 0, i32 4, i64 %kind
+define ptr @allocate(ptr %pool, i64 %kind, i64 %bytes) nounwind {
+  %list = getelementptr %Pool, ptr %pool, i64 0, i32 6, i64 %kind
   %buffer = load ptr, ptr %list
   %none = icmp eq ptr %buffer, null
   br i1 %none, label %grow, label %reuse
@@ -44,7 +43,7 @@ grow:
 }
 
 ; From a megabyte on, the smallest free buffer of up to three times the size serves for a while.
-define internal ptr @borrow(ptr %pool, ptr %own, i64 %bytes) cold noinline nounwind {
+define ptr @borrow(ptr %pool, ptr %own, i64 %bytes) cold noinline nounwind {
 start:
   %limit = mul i64 %bytes, 3
   %large = icmp uge i64 %bytes, 1048576
@@ -53,7 +52,7 @@ look:
   %kind = phi i64 [0, %start], [%following, %look]
   %best = phi i64 [-1, %start], [%choice, %look]
   %least = phi i64 [%limit, %start], [%smallest, %look]
-  %list = getelementptr %Pool, ptr %pool, i64 0, i32 4, i64 %kind
+  %list = getelementptr %Pool, ptr %pool, i64 0, i32 6, i64 %kind
   %buffer = load ptr, ptr %list
   %none = icmp eq ptr %buffer, null
   %first = getelementptr %Header, ptr %buffer, i64 -1
@@ -66,7 +65,8 @@ look:
   %choice = select i1 %better, i64 %kind, i64 %best
   %smallest = select i1 %better, i64 %size, i64 %least
   %following = add i64 %kind, 1
-  %more = icmp ult i64 %following, $sizes
+  %sizes = load i64, ptr @sizes
+  %more = icmp ult i64 %following, %sizes
   br i1 %more, label %look, label %decide
 decide:
   %found = icmp sge i64 %choice, 0
@@ -80,7 +80,7 @@ grow:
 }
 
 ; A buffer is cut from the latest chunk. Each chunk is as large as all before it, up to 64 MB.
-define internal ptr @grow(ptr %pool, ptr %list, i64 %bytes) cold nounwind {
+define ptr @grow(ptr %pool, ptr %list, i64 %bytes) cold nounwind {
 start:
   %ample = add i64 %bytes, 191
   %needed = and i64 %ample, -64
@@ -121,7 +121,7 @@ cut:
 }
 
 ; A large chunk asks for huge pages, as NumPy does.
-define internal ptr @new_chunk(ptr %pool, i64 %size) cold nounwind {
+define ptr @new_chunk(ptr %pool, i64 %size) cold nounwind {
   %place = alloca ptr
   %large = icmp uge i64 %size, 4194304
   %alignment = select i1 %large, i64 2097152, i64 64
@@ -142,7 +142,7 @@ link:
   ret ptr %chunk
 }
 
-define internal void @retain(ptr %buffer) nounwind {
+define void @retain(ptr %buffer) nounwind {
   %owners = getelementptr %Header, ptr %buffer, i64 -1
   %count = load i64, ptr %owners
   %constant = icmp slt i64 %count, 0
@@ -155,7 +155,7 @@ done:
   ret void
 }
 
-define internal void @release(ptr %buffer) nounwind {
+define void @release(ptr %buffer) nounwind {
   %owners = getelementptr %Header, ptr %buffer, i64 -1
   %count = load i64, ptr %owners
   %last = icmp eq i64 %count, 1
@@ -191,14 +191,14 @@ other:
   ret ptr %copy
 }
 
-define internal ptr @copy(ptr %pool, i64 %kind, i64 %bytes, ptr %buffer) cold nounwind {
+define ptr @copy(ptr %pool, i64 %kind, i64 %bytes, ptr %buffer) cold nounwind {
   %copy = call ptr @allocate(ptr %pool, i64 %kind, i64 %bytes)
   call void @llvm.memcpy.p0.p0.i64(ptr %copy, ptr %buffer, i64 %bytes, i1 false)
   call void @release(ptr %buffer)
   ret ptr %copy
 }
 
-define internal void @free_pool(ptr %pool) nounwind {
+define void @free_pool(ptr %pool) nounwind {
 start:
   %none = icmp eq ptr %pool, null
   %chunks = getelementptr %Pool, ptr %pool, i64 0, i32 2
@@ -225,7 +225,7 @@ define void @keep(ptr %session, ptr %pool) nounwind {
   ret void
 }
 
-define internal void @call_host(ptr %pool, i64 %number, ptr %addresses) nounwind {
+define void @call_host(ptr %pool, i64 %number, ptr %addresses) nounwind {
   %host = load ptr, ptr @host
   %message = call ptr %host(i64 %number, ptr %addresses)
   %fine = icmp eq ptr %message, null

@@ -10,7 +10,7 @@ define internal ptr @spare_of(ptr %session) alwaysinline nounwind {
 }
 
 define internal ptr @session(ptr %pool) alwaysinline nounwind {
-  %place = getelementptr %Pool, ptr %pool, i64 0, i32 5
+  %place = getelementptr %Pool, ptr %pool, i64 0, i32 4
   %session = load ptr, ptr %place
   ret ptr %session
 }
@@ -38,7 +38,7 @@ define internal ptr @slot(ptr %link, i64 %number) alwaysinline nounwind {
 }
 
 ; The function returns null, or a message.
-define internal void @call_link(ptr %pool, ptr %link) nounwind {
+define void @call_link(ptr %pool, ptr %link) nounwind {
   %counter = getelementptr %Link, ptr %link, i64 0, i32 2
   %before = load i64, ptr %counter
   %calls = add i64 %before, 1
