@@ -23,3 +23,12 @@ typedef char needs_int_of_32_bits[sizeof(i32) == 4 && sizeof(i16) == 2 ? 1 : -1]
 #define APART static
 #define INLINE static inline
 #endif
+
+/* For the method's decisions, which are much of the code and little of the time. */
+#if defined(__OPTIMIZE__) && defined(__clang__)
+#define SMALL __attribute__((minsize))
+#elif defined(__OPTIMIZE__) && defined(__GNUC__)
+#define SMALL __attribute__((optimize("Os")))
+#else
+#define SMALL
+#endif

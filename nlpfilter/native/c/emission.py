@@ -156,7 +156,7 @@ class _Function(Walk):
             params.append(f"{in_memory(kind.dtype)} *r{at}")
             self._code.add(f"memcpy(r{at}, {name}, {math.prod(kind.shape) * kind.dtype.itemsize});")
         body = self._body("memory *m = emptied(place);", given.values())
-        return f"APART void run(void *place, {', '.join(params)}) {body}"
+        return f"APART SMALL void run(void *place, {', '.join(params)}) {body}"
 
     def shared(self, body: Block) -> tuple[str, str]:
         """What comes before its name, and what after."""

@@ -19,6 +19,7 @@ typedef i64 wholes;
 typedef u64 words;
 #define EACH_LANE for (int l = 0; l < 1; l++)
 #define UNROLLED
+#define GROUP(of_two, of_four) 1
 #define LANE(v, l) (v)
 #define PACKED(type, a) ((a)[0])
 #define SPREAD(type, a) ((type)(a))
@@ -38,9 +39,10 @@ typedef double loose __attribute__((vector_size(8 * LANES), aligned(8)));
 #ifdef __clang__
 #define UNROLLED _Pragma("unroll")
 #else
-#define UNROLLED _Pragma("GCC unroll 20")
+#define UNROLLED _Pragma("GCC unroll 8")
 #endif
 #define EACH_LANE UNROLLED for (int l = 0; l < LANES; l++)
+#define GROUP(of_two, of_four) (LANES == 2 ? of_two : of_four)
 #define LANE(v, l) ((v)[l])
 #if LANES == 2
 #define PACKED(type, a) ((type){(a)[0], (a)[1]})
@@ -67,9 +69,11 @@ INLINE reals or_nan(reals a, reals b) { return (reals)((flags)a | (flags)(b != b
 INLINE reals magnitude(reals a) { return (reals)((flags)a & 0x7fffffffffffffffLL); }
 #endif
 
+#define EACH_OF(group) UNROLLED for (int g = 0; g < group; g++)
+
 /* The last turn overlaps the one before, so that no loop is needed for the rest. */
-#define FITTED(count, extent) \
-  ((extent) % LANES && (count) > (extent) - LANES ? (extent) - LANES : (count))
+#define FITTED(count, extent, step) \
+  ((extent) % (step) && (count) > (extent) - LANES ? (extent) - LANES : (count))
 
 /* These give b if either is NaN. */
 #if LANES == 4 && defined(__AVX__) && !defined(__clang__)

@@ -7,6 +7,7 @@ import math
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import NamedTuple
 
 from nlpfilter.native.c.code import Code
@@ -27,8 +28,8 @@ from nlpfilter.native.ir.nests import NO_LANE, Nest, place_of, stride
 from nlpfilter.native.ir.operations import neutral
 
 _MOST_LANES = 4
-_LONGEST_UNROLLED, _MOST_UNROLLED = 20, 256
-"""Turns, and operations in all of them."""
+_MOST_TOTALS, _MOST_IN_GROUP = 9, 6
+"""Vectors that a product of matrices sums at once, in all and for one row."""
 _VECTORS = {REAL: "reals", FLAG: "flags", WHOLE: "wholes"}
 _ON_REALS = {
     "neg": "-{}", "abs": "magnitude({})", "sqrt": "ROOT({})", "select": "blend({}, {}, {})",
@@ -106,15 +107,18 @@ class _Writer:
         whole = sum(map(self._is_in_a_row, nest.tasks)) + len(self._formulas)
         if nest.lane.data < _MOST_LANES or 2 * whole < len(along) + len(nest.tasks):
             self._lane, self._formulas = NO_LANE, {}
+        self._group = _group_for(nest, self._lane)
+        self._step = f"{self._group} * LANES" if self._group else "LANES"
 
     def write(self, folds: list[Node]) -> list[str]:
         nest = self._nest
         stores = [task for task in nest.tasks if task.op == "store"]
         inner = [node for node in nest.nodes if node.op == "fold"]
-        with self._folding(nest.outer, folds):
+        with self._folding(nest.outer, folds), ExitStack() as group:
             if inner:
                 with self._folding(nest.inner, inner):
                     pass
+                group.enter_context(self._each_in_group())
             self._evaluate([arg for task in nest.tasks for arg in task.args])
             for store in filter(self._is_in_a_row, stores):
                 self.code.add(f"put(&{self._entry(store)}, {self._vector(store.args[1])});")
@@ -170,6 +174,10 @@ class _Writer:
             start = neutral(fold.data[0], fold.dtype)
             if not (across or self._varies(fold)):
                 totals[fold] = code.value(declared(fold), self._number(start))
+            elif self._group:
+                totals[fold] = f"{(name := code.fresh())}[g]"
+                code.add(f"reals {name}[{self._group}];")
+                code.add(f"EACH_OF({self._group}) {name}[g] = {self._vector(start)};")
             elif fold.dtype in (REAL, FLAG):
                 totals[fold] = code.value(f"{_VECTORS[fold.dtype]} ", self._vector(start))
             else:
@@ -179,6 +187,8 @@ class _Writer:
         with ExitStack() as loops:
             for axis in axes:
                 self._enter(axis, loops)
+            if folds:
+                loops.enter_context(self._each_in_group())
             yield
             self._evaluate([fold.args[0] for fold in folds])
             for fold, total in totals.items():
@@ -195,19 +205,22 @@ class _Writer:
 
     def _enter(self, axis: Node, loops: ExitStack) -> None:
         count, extent = self.code.fresh("n"), axis.data
-        step = f"{count} += LANES" if axis is self._lane else f"{count}++"
-        head = f"for (long {count} = 0; {count} < {extent}; {step})"
-        loops.enter_context(self._scope("UNROLLED " * self._is_unrolled(axis) + head))
+        step = f"{count} += {self._step}" if axis is self._lane else f"{count}++"
+        loops.enter_context(self._scope(f"for (long {count} = 0; {count} < {extent}; {step})"))
         self._numbers[axis] = count
-        if axis is self._lane and extent % _MOST_LANES:
-            self._numbers[axis] = self.code.value("long ", f"FITTED({count}, {extent})")
+        if axis is self._lane and extent % _MOST_LANES and not self._group:
+            self._numbers[axis] = self.code.value("long ", f"FITTED({count}, {extent}, LANES)")
             self._seen = f"{count} - {self._numbers[axis]}"
 
-    def _is_unrolled(self, axis: Node) -> bool:
-        """A short sum in a product of matrices then spreads each factor once for a whole row."""
-        nest = self._nest
-        is_short = axis.data <= _LONGEST_UNROLLED and axis.data * len(nest.nodes) <= _MOST_UNROLLED
-        return nest.inner == (axis,) and self._lane in nest.outer and is_short
+    @contextmanager
+    def _each_in_group(self) -> Iterator[None]:
+        if not self._group:
+            yield
+            return
+        with self._scope(f"EACH_OF({self._group})"):
+            place = f"{self._numbers[self._lane]} + g * LANES, {self._lane.data}, {self._step}"
+            self._numbers[self._lane] = self.code.value("long ", f"FITTED({place})")
+            yield
 
     def _add_term(self, fold: Node, total: str, across: bool) -> None:
         op, (term,), code = fold.data[0], fold.args, self.code
@@ -293,6 +306,17 @@ class _Writer:
                 self.code.add(f"{lanes}[l] = {as_lane()};")
             self._vectors[node] = self.code.value(f"{kind} ", f"PACKED({kind}, {lanes})")
         return self._vectors[node]
+
+
+def _group_for(nest: Nest, lane: Node) -> str:
+    """How many vectors of a row a product sums at once, so that they share each factor."""
+    folds = [node for node in nest.nodes if node.op == "fold"]
+    is_product = folds and all(fold.dtype == REAL and lane in fold.axes for fold in folds)
+    if not is_product or len(nest.nodes) > _MOST_TOTALS * len(folds):
+        return ""
+    choices = range(1, max(min(_MOST_TOTALS // len(folds), _MOST_IN_GROUP), 1) + 1)
+    cost = lambda lanes, size: math.ceil(lane.data / (lanes * size)) * (size + 1)
+    return "GROUP({}, {})".format(*(min(choices, key=partial(cost, lanes)) for lanes in (2, 4)))
 
 
 def _lane_of(vector: str, node: Node, lane: str) -> str:
