@@ -1,10 +1,15 @@
 """Every setting and constant of the solver."""
 
+import dataclasses
 import difflib
 import math
 import numbers
+import os
+import sys
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import Field, dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +20,11 @@ def _option(default: Any, allowed: Any, meaning: str) -> Any:
     return field(default=default, metadata={"allowed": allowed, "meaning": meaning})
 
 
+def _retired(default: Any, allowed: Any) -> Any:
+    return _option(default, allowed, _NO_EFFECT)
+
+
+_NO_EFFECT = "Has no effect. Any other value gives a warning."
 _POSITIVE, _NONNEGATIVE, _FRACTION, _ABOVE_ONE = "(0, inf)", "[0, inf)", "(0, 1)", "(1, inf)"
 
 
@@ -98,7 +108,7 @@ class Options:
         1e3, _NONNEGATIVE, "Least-squares multipliers larger than this are replaced by zero."
     )
     row_relax_factor: float = _option(
-        1e-13, _NONNEGATIVE, "Widening of inequality rows, so that they have an inside."
+        1e-10, _NONNEGATIVE, "Most widening of inequality rows, so that they have an inside."
     )
     warm_start_active_set: bool = _option(
         True, bool, "A warm start first tries whole steps, in which bounds change sides."
@@ -177,9 +187,6 @@ class Options:
     s_phi: float = _option(2.3, _ABOVE_ONE, "Switching condition: power of the slope.")
     obj_max_inc: float = _option(5.0, _POSITIVE, "Most decades that the objective may rise by.")
     alpha_red_factor: float = _option(0.5, _FRACTION, "Factor on a refused step.")
-    line_search_interpolation: bool = _option(
-        False, bool, "Shorten a refused step to the minimum of a parabola, by up to a tenth."
-    )
     max_extrapolations: int = _option(
         5, _NONNEGATIVE, "Most trials beyond a full step that seems to fall short."
     )
@@ -196,11 +203,6 @@ class Options:
     max_futile_trials: int = _option(
         0, _NONNEGATIVE, "Refused trial points without progress that end an attempt; 0 for never."
     )
-    filter_reset_trigger: int = _option(
-        5, "[1, inf)", "Searches in a row that only the filter cut short before it is cleared."
-    )
-    max_filter_resets: int = _option(5, _NONNEGATIVE, "Most such clearings.")
-    theta_max_growth: float = _option(100.0, "[1, inf)", "Factor on a ceiling that blocks steps.")
     watchdog_shortened_iter_trigger: int = _option(
         10, _NONNEGATIVE, "Short steps in a row before full ones are tried on trust; 0 for never."
     )
@@ -213,9 +215,6 @@ class Options:
     )
     crawl_step: float = _option(1e-3, _NONNEGATIVE, "A step this short, while infeasible, crawls.")
     crawl_iter: int = _option(10, "[1, inf)", "Crawling steps in a row that start restoration.")
-    inflated_perturbation: float = _option(
-        100.0, "(0, inf]", "Shift of the Hessian above which large multipliers are re-estimated."
-    )
     inequality_restoration: bool = _option(True, bool, "Use the inequality phase.")
     equality_restoration: bool = _option(
         True, bool, "Use the equality phase, and the least-squares phase that backs it up."
@@ -247,14 +246,25 @@ class Options:
     )
     saddle_iter: int = _option(10, "[1, inf)", "Inverse iterations that look for that curvature.")
 
+    # Retired
+    line_search_interpolation: bool = _retired(False, bool)
+    filter_reset_trigger: int = _retired(5, "[1, inf)")
+    max_filter_resets: int = _retired(5, _NONNEGATIVE)
+    theta_max_growth: float = _retired(100.0, "[1, inf)")
+    inflated_perturbation: float = _retired(100.0, "(0, inf]")
+
     def __post_init__(self) -> None:
         for option in _FIELDS.values():
             value = getattr(self, option.name)
             if value is not option.default:
                 object.__setattr__(self, option.name, _checked(option, value))
+                if option.name in RETIRED and value != option.default:
+                    text = f"the option {option.name} no longer has any effect; leave it out"
+                    warnings.warn(text, FutureWarning, stacklevel=_level_of_caller())
 
 
 _FIELDS = {option.name: option for option in fields(Options)}
+RETIRED = tuple(name for name, each in _FIELDS.items() if each.metadata["meaning"] == _NO_EFFECT)
 _DEFAULTS = Options()
 _ELSEWHERE = {
     **dict.fromkeys(("jac", "hess", "method"), "SciPy's keywords are for nlpfilter.minimize"),
@@ -280,6 +290,15 @@ def make_options(given: Mapping[str, Any]) -> Options:
         hint = f"did you mean {nearest[0]!r}?" if nearest else "nlpfilter.Options lists them all"
         raise TypeError(f"unknown option {name!r}; {_ELSEWHERE.get(name, hint)}")
     return Options(**(vars(base) | changes))
+
+
+def _level_of_caller() -> int:
+    """For a warning: the first frame outside the package and the dataclass's own code."""
+    ours = str(Path(__file__).parent) + os.sep, "<string>", dataclasses.__file__
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_code.co_filename.startswith(ours):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def _checked(option: Field[Any], value: Any) -> Any:

@@ -9,7 +9,7 @@ from nlpfilter.linalg.dense import constant_block
 from nlpfilter.linalg.dense.solver import DenseSolver
 from nlpfilter.model.limited_memory import LimitedMemory
 from nlpfilter.model.standard import Model
-from nlpfilter.options import Options
+from nlpfilter.options import RETIRED, Options
 
 _SHAPES = "filter_size", "adaptive_mu_kkterror_red_iters", "limited_memory_max_history"
 _OUTSIDE = (
@@ -20,9 +20,9 @@ _OUTSIDE = (
 NUMBERS = {
     option.name: option.type
     for option in fields(Options)
-    if option.type in (int, float) and option.name not in _SHAPES
+    if option.type in (int, float) and option.name not in (*_SHAPES, *RETIRED)
 }
-CHOICES = tuple(o.name for o in fields(Options) if o.name not in (*NUMBERS, *_OUTSIDE))
+CHOICES = tuple(o.name for o in fields(Options) if o.name not in (*NUMBERS, *_OUTSIDE, *RETIRED))
 numbers_of, _choices_of = attrgetter(*NUMBERS), attrgetter(*CHOICES)
 
 _LONGEST_SHAPE = 1000

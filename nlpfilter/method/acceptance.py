@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlpfilter.engine import Flag, Scalar, no
+from nlpfilter.engine import Flag, Scalar
 from nlpfilter.method.barrier import barrier_objective
 from nlpfilter.method.filter import acceptable
 from nlpfilter.method.state import Filter, Method, Point
@@ -31,7 +31,6 @@ class Judgement(NamedTuple):
     accepted: Flag
     by_objective: Flag
     """The step is one that the filter need not remember."""
-    only_filter_objects: Flag
     finite: Flag
 
 
@@ -60,8 +59,8 @@ def judge(
     finite = abs(phi) + theta < np.inf
     leap = 10.0 ** engine.smaller(options.obj_max_inc, _LARGEST_EXPONENT)
     tame = rise <= leap * engine.larger(abs(reference.phi), _SMALL_PHI)
-    good, allowed = finite & tame & sufficient, acceptable(engine, filter, theta, phi)
-    return Judgement(good & allowed, switching & armijo, good & no(allowed), finite)
+    accepted = finite & tame & sufficient & acceptable(engine, filter, theta, phi)
+    return Judgement(accepted, switching & armijo, finite)
 
 
 def shortest_step(method: Method, filter: Filter, reference: Reference) -> Scalar:

@@ -21,8 +21,6 @@ def empty_filter(method: Method, theta: Scalar) -> Filter:
         barriers=np.zeros(options.filter_size),
         ceiling=options.theta_max_fact * scale,
         small_theta=options.theta_min_fact * scale,
-        obstructions=0,
-        resets=0,
     )
 
 

@@ -9,7 +9,7 @@ from nlpfilter.method import barrier, correction
 from nlpfilter.method.acceptance import Judgement, Reference, judge, shortest_step
 from nlpfilter.method.direction import Course
 from nlpfilter.method.newton import Direction
-from nlpfilter.method.safeguards import extrapolation, interpolation, leash
+from nlpfilter.method.safeguards import extrapolation, leash
 from nlpfilter.method.state import Method, Point, State
 
 _WORTH_A_CORRECTION = 0.5
@@ -33,8 +33,6 @@ class _Plan(NamedTuple):
     last_theta: Scalar
     trials: Scalar
     corrections: Scalar
-    obstructed: Flag
-    by_ceiling: Flag
     kept: Candidate
 
 
@@ -44,9 +42,6 @@ class Search(NamedTuple):
     reference: Reference
     trials: Scalar
     shortened: Flag
-    obstructed: Flag
-    """Only the filter objected to the last refused trial."""
-    by_ceiling: Flag
 
 
 def line_search(
@@ -88,29 +83,19 @@ def line_search(
         following = engine.cond(
             settled,
             lambda: plan._replace(step=engine.choose(extend, longer, plan.step)),
-            lambda: _after_refusal(method, state, reference, plan, candidate, may_correct),
+            lambda: _after_refusal(method, state, plan, candidate, may_correct),
         )
         done = engine.choose(settled, no(extend), no(following.step >= shortest))
         return following._replace(trials=plan.trials + 1, kept=kept), None, done
 
-    unjudged = Judgement(np.False_, np.False_, np.False_, np.False_)
-    nothing = Candidate(start, course.direction, longest, unjudged, 0)
-    first = _Plan(
-        longest, np.False_, start.residual, start.theta, 0, 0, np.False_, np.False_, nothing
-    )
+    nothing = Candidate(start, course.direction, longest, Judgement(*[np.False_] * 3), 0)
+    first = _Plan(longest, np.False_, start.residual, start.theta, 0, 0, nothing)
     end, _ = engine.retry(attempt, first)
-    return Search(
-        end.kept, reference, end.trials, end.step < longest, end.obstructed, end.by_ceiling
-    )
+    return Search(end.kept, reference, end.trials, end.step < longest)
 
 
 def _after_refusal(
-    method: Method,
-    state: State,
-    reference: Reference,
-    plan: _Plan,
-    refused: Candidate,
-    may_correct: Flag,
+    method: Method, state: State, plan: _Plan, refused: Candidate, may_correct: Flag
 ) -> _Plan:
     engine, point = method.engine, refused.point
     correct = engine.every(
@@ -122,15 +107,12 @@ def _after_refusal(
             method, point, plan.last_theta, plan.trials, plan.corrections
         ),
     )
-    shorter = interpolation.shorter_step(method, reference, plan.step, point)
     return _Plan(
-        step=engine.choose(correct, plan.step, shorter),
+        step=engine.choose(correct, plan.step, method.options.alpha_red_factor * plan.step),
         correct=correct,
         residual=correction.corrected_residual(plan.residual, refused.step, point),
         last_theta=point.theta,
         trials=plan.trials,
         corrections=engine.choose(correct, plan.corrections + 1, 0),
-        obstructed=refused.judgement.only_filter_objects,
-        by_ceiling=point.theta > state.filter.ceiling,
         kept=plan.kept,
     )

@@ -1,6 +1,6 @@
 """Least-squares multipliers, for a start and after restoration."""
 
-from nlpfilter.engine import Array, no
+from nlpfilter.engine import no
 from nlpfilter.method import newton
 from nlpfilter.method.newton import Direction
 from nlpfilter.method.optimality import dual_residual, iterate_at
@@ -10,9 +10,9 @@ _ROW_SHIFT = 1e-10
 """Picks the shortest y where rows depend on each other."""
 
 
-def with_fitted_multipliers(method: Method, iterate: Iterate, z: Array) -> Iterate:
+def with_fitted_multipliers(method: Method, iterate: Iterate) -> Iterate:
     """The y that leaves the least dual residual beside z, or zero if that y is huge."""
-    engine, layout = method.engine, method.model.layout
+    engine, layout, z = method.engine, method.model.layout, iterate.z
     _, fit, found = newton.factor(
         method,
         layout.zero_hessian(),

@@ -14,8 +14,6 @@ from nlpfilter.options import Options
 RUNNING = -1
 BLOCKED = -2
 """No step is acceptable."""
-INFLATED = -3
-"""The multipliers have grown so large that they distort the Hessian."""
 RESTORED = -4
 """A restoration phase has reached a point that the main phase accepts."""
 
@@ -82,9 +80,6 @@ class Filter(NamedTuple):
     """Each entry's barrier term, by which its phi follows a change in mu."""
     ceiling: Scalar
     small_theta: Scalar
-    obstructions: Scalar
-    """Searches in a row that the filter alone cut short."""
-    resets: Scalar
 
 
 class Shifts(NamedTuple):
@@ -216,6 +211,8 @@ class Method(NamedTuple):
     mu_floor: Scalar
     deadline: Scalar = float("inf")
     """The iteration at which the attempt gives way, unless it is nearly finished."""
+    plain: Flag = False
+    """Whether to do without the devices that only hasten the method."""
     horizon: Array = float("inf")
     """A variable that grows beyond this has run away."""
     leash: Scalar = float("inf")

@@ -16,7 +16,6 @@ from nlpfilter.method.optimality import iterate_at
 from nlpfilter.method.safeguards import (
     chord,
     crawling,
-    filter_reset,
     futility,
     soft_restoration,
     tiny_steps,
@@ -132,7 +131,7 @@ def _advance(
     )
     return state._replace(
         iterate=reached,
-        filter=filter_reset.relieved(method, filter, search.obstructed, search.by_ceiling),
+        filter=filter,
         streaks=Streaks(
             acceptable=streaks.acceptable,
             soft=engine.choose(move == Move.SOFT, streaks.soft + 1, 0),

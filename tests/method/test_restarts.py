@@ -41,7 +41,8 @@ def test_an_infeasible_result_holds_the_closest_point_of_all():
 
 
 def test_a_scattered_start_leaves_a_false_minimum_of_the_violation():
-    problem = nf.Problem(lambda x: x**2, 4.5, constraints=nf.eq(lambda x: x + 3 * jnp.sin(x), 0.5))
+    rows = nf.eq(lambda x: x + 3 * jnp.sin(x), 0.5)
+    problem = nf.Problem(lambda x: x @ x, [10.5, 10.8], constraints=rows)
     assert not nf.solve(problem, max_restarts=2).success
     assert_solved(problem, nf.solve(problem))
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import nlpfilter as nf
-from nlpfilter.batch import verify
 from nlpfilter.journal import Phase
 
 
@@ -80,14 +79,6 @@ def test_extrapolation_hastens_the_way_to_a_singular_solution(problem):
     assert result.success and plain.success
     assert result.x == pytest.approx(0, abs=2e-3)
     assert result.nit < 0.6 * plain.nit
-
-
-def test_inflated_multipliers_are_estimated_again():
-    # At the start, the rows' gradients are parallel and their linear models contradict each other.
-    problem = nf.problems.load("HS61")
-    result, plain = nf.solve(problem), nf.solve(problem, inflated_perturbation=np.inf)
-    assert verify(problem, result.x, result.multipliers, result.bound_multipliers).verified
-    assert result.nit < plain.nit
 
 
 def test_a_crawl_along_a_bound_hands_over_to_restoration():

@@ -1,4 +1,4 @@
-"""The main phase: drive until it ends, restoring or re-estimating whenever it is held up."""
+"""The main phase: drive until it ends, restoring whenever it is held up."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,9 +8,10 @@ import numpy as np
 from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.method.answer import promised_error
 from nlpfilter.method.driver import drive
+from nlpfilter.method.multipliers import with_fitted_multipliers
 from nlpfilter.method.restoration.phases import is_overdetermined, restore
-from nlpfilter.method.safeguards import futility, multiplier_reset
-from nlpfilter.method.state import BLOCKED, INFLATED, RUNNING, Answer, Method, State
+from nlpfilter.method.safeguards import futility
+from nlpfilter.method.state import BLOCKED, RUNNING, Answer, Method, State
 from nlpfilter.method.step import Follow
 from nlpfilter.method.termination import main_verdict
 from nlpfilter.status import Status
@@ -35,7 +36,7 @@ def run_main_phase(method: Method, state: State, conduct: Conduct) -> State:
     first_f = state.iterate.point.f
     return method.engine.recur(
         lambda now: (_round(method, *now, first_f, conduct), np.True_),
-        lambda now: (now[0].outcome != RUNNING) & (now[0].outcome != INFLATED),
+        lambda now: now[0].outcome != RUNNING,
         (state, no(conduct.has_multipliers)),
     )[0]
 
@@ -53,20 +54,17 @@ def _round(
     needless = fit_first | (state.iterate.errors.dual == 0)
     state = engine.cond(
         engine.every(y_matters, estimate, no(needless)),
-        lambda: multiplier_reset.with_estimate(method, state),
+        lambda: state._replace(iterate=with_fitted_multipliers(method, state.iterate)),
         lambda: state,
     )
-    estimated_at = state.ledger.iteration
 
     def verdict(state: State) -> tuple[Answer, Scalar, Flag]:
         answer, outcome, acceptable = main_verdict(method, state, first_f)
-        inflated = engine.every(y_matters, multiplier_reset.is_due(method, state, estimated_at))
         outcome = engine.first(
             (outcome != RUNNING, outcome),
             (fit_first, BLOCKED),
             (conduct.gives_way(state), Status.STALLED),
             (futility.is_reached(method, state), Status.STALLED),
-            (inflated, INFLATED),
             otherwise=RUNNING,
         )
         return answer, outcome, acceptable

@@ -49,13 +49,14 @@ def minimize(setting: Setting, guess: Guess, x0: Array, log: Any) -> tuple[Scala
 def _make(setting: Setting, attempt: Attempt, x0: Array, may_guess: Flag) -> Attempt:
     engine, options, ledger = setting.engine, setting.options, attempt.ledger
     guess, cautious = attempt.guess._replace(warm=attempt.warm), attempt.way >= Way.CAUTIOUS
+    second = (attempt.restarts == 2) & cautious
     # The least violation that is reported must be least in the user's units.
-    unscaled = (attempt.restarts == 2) | (attempt.outcome == Status.INFEASIBLE)
+    unscaled = second | (attempt.outcome == Status.INFEASIBLE)
     # Widening a row costs the objective in proportion to its multiplier.
     price = engine.xp.maximum(engine.choose(guess.warm, 1.0, 0.0) * abs(guess.y), 1.0)
     widening = engine.choose(cautious, 0.0, options.row_relax_factor) / price
     # A start that misleads about the variables' sizes is one cause of failure.
-    misled = ((attempt.restarts == 2) | (attempt.way == Way.SCATTERED)) & (attempt.began == 0)
+    misled = (second | (attempt.way == Way.SCATTERED)) & (attempt.began == 0)
     sizes = engine.choose(misled, 0.0, 1.0) * units.sizes_of(engine, setting.model, x0, guess.x)
     method, iterate, mu, evaluations = begin(
         setting,
@@ -68,7 +69,7 @@ def _make(setting: Setting, attempt: Attempt, x0: Array, may_guess: Flag) -> Att
     method = leash.prepared(
         method, iterate.point, attempt.horizon, short=attempt.way >= Way.LEASHED
     )
-    method = method._replace(deadline=restarts.deadline(method, attempt))
+    method = method._replace(deadline=restarts.deadline(method, attempt), plain=second)
 
     defined = iterate.errors.total + abs(iterate.point.objective) + iterate.point.theta < np.inf
     undefined = ledger.best._replace(

@@ -36,8 +36,9 @@ def is_no_gain(method: Method, attempt: Attempt, best: Answer) -> Flag:
     """Far from the user's start lie plateaus and poor minima, which a feasible point outdoes."""
     earlier = attempt.ledger.best
     margin = _SAME_OBJECTIVE * (abs(earlier.f) + method.units.objective)
+    verified = earlier.grade == Grade.VERIFIED
     higher = (earlier.grade <= Grade.FEASIBLE) & (best.f > earlier.f + margin)
-    return (attempt.way == Way.SCATTERED) & higher
+    return ((attempt.way == Way.SCATTERED) | (attempt.restarts > 0) & verified) & higher
 
 
 def restarted(method: Method, attempt: Attempt, reached: Array, slow: Flag) -> Attempt:
@@ -58,7 +59,7 @@ def restarted(method: Method, attempt: Attempt, reached: Array, slow: Flag) -> A
         ((count > options.max_restarts) | (proven & (count > 0)), (Way.NONE_LEFT, origin)),
         ((count == options.max_restarts) & no(unfinished), (Way.NONE_LEFT, origin)),
         ((count == options.max_restarts) & unproven, (Way.FITTED, best.x)),
-        (count == options.max_restarts, (Way.CAUTIOUS, best.x)),
+        (count == options.max_restarts, (Way.COLD, best.x)),
         (count >= _NEARBY, (Way.SCATTERED, _scattered(method, origin, count - _NEARBY))),
         (leash.ran_away(method, reached) & (attempt.way != Way.LEASHED), (Way.LEASHED, origin)),
         (lost, (Way.CAUTIOUS, origin)),
@@ -66,7 +67,8 @@ def restarted(method: Method, attempt: Attempt, reached: Array, slow: Flag) -> A
         (count == 0, (Way.CAUTIOUS, best.x)),
         otherwise=(Way.CAUTIOUS, origin),
     )
-    nudge = options.probe_size * (1 + count % 2) * engine.noise(len(centre))
+    size = engine.choose(way == Way.COLD, 0.0, options.probe_size * (1 + count % 2))
+    nudge = size * engine.noise(len(centre))
     x = centre + nudge * (abs(centre) + _LEAST_NUDGE_SCALE * method.units.variables)
     return attempt.starting(way, x)._replace(restarts=count + 1, interruptions=interruptions)
 

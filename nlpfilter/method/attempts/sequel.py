@@ -86,8 +86,11 @@ def _after_failure(method: Method, attempt: Attempt, last: State) -> Attempt:
     return engine.first(
         (attempt.way == Way.ACTIVE_SET, attempt._replace(way=Way.RECENTRED)),
         (verified & persistent & (attempt.polishes == 0), _polished(method, attempt, best)),
-        (verified, attempt.as_last()),
-        (attempt.warm, attempt.starting(Way.COLD, engine.choose(slow, reached, attempt.origin))),
+        (verified & (attempt.restarts > 0), attempt.as_last()),
+        (
+            attempt.warm & no(verified),
+            attempt.starting(Way.COLD, engine.choose(slow, reached, attempt.origin)),
+        ),
         # A start of the user's that is undefined is reported, not worked around.
         ((best.grade == Grade.UNDEFINED) | no(persistent), attempt.as_last()),
         otherwise=restarts.restarted(method, attempt, reached, slow),

@@ -23,7 +23,9 @@ _LARGEST_FIRST_PRODUCT = 1e3
 _FIRST_MULTIPLIERS = 100.0
 """Their sum where the objective is flat, over `bound_mult_init_val`."""
 _LEAST_SHARE = 1e-2
-"""An objective that changes by less gets a unit of its own, or is flat only by chance."""
+"""A function that changes by less gets a unit of its own, or is flat only by chance."""
+_FULLY_WIDENED = 1e3
+"""A row that changes by less is widened in proportion, since its units may be large ones."""
 _UNDISTURBED = 1e-2
 """A warm start is first tried this far below its own mu, which moves next to nothing."""
 
@@ -54,7 +56,12 @@ def begin(
         scaled, row_weights, xp.full(model.layout.m, 1 / engine.largest(natural.rows))
     )
     natural = natural._replace(objective=1 / engine.larger(weight, 1.0))
-    form = main_form(engine, model, weight, row_weights, widening * natural.rows, natural.variables)
+    if model.traits.may_have_inequalities:
+        moves = natural.variables + abs(sample.x)
+        changes = model.layout.jacobian_times(abs(sample.gradients[1]), moves)
+        changes = xp.fmax(changes, _LEAST_SHARE * natural.rows)
+        widening = widening * xp.minimum(changes / _FULLY_WIDENED, 1.0)
+    form = main_form(engine, model, weight, row_weights, widening, natural.variables)
     floor = _least_mu(setting, sample, weight, natural.variables)
     method = Method(*setting, natural, form, Phase.MAIN, floor)
 

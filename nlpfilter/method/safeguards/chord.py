@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nlpfilter.engine import Flag, Scalar
+from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.journal.record import Move
 from nlpfilter.method import barrier, newton
 from nlpfilter.method.direction import Course, negligible_step
@@ -57,6 +57,7 @@ def _deserves_another(method: Method, before: State, after: State, count: Scalar
     engine, options, stride = method.engine, method.options, after.stride
     error = after.iterate.errors.total
     return engine.every(
+        no(method.plain),
         count < options.max_chord_steps,
         after.ledger.iteration > before.ledger.iteration,
         engine.some(stride.move == Move.OBJECTIVE, stride.move == Move.FILTER),

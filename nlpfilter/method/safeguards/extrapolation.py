@@ -1,6 +1,6 @@
 """Extrapolation: near a singular solution, Newton's step covers only a part of the way."""
 
-from nlpfilter.engine import Flag, Scalar
+from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.method.acceptance import Reference
 from nlpfilter.method.barrier import barrier_objective
 from nlpfilter.method.state import Method, Point
@@ -28,6 +28,7 @@ def longer_step(
     engine, options = method.engine, method.options
     longer = engine.smaller(options.extrapolation_factor * step, reach)
     return longer, engine.every(
+        no(method.plain),
         step >= 1,
         longer > _WORTH_A_TRIAL * step,
         trials < options.max_extrapolations,
