@@ -1,6 +1,6 @@
 """Turn off each device in turn on CUTEst problems, and write the table in docs/devices.md.
 
-All solves run in this process, on the core. It takes about ten minutes.
+All solves run in this process, on the core. It takes about five minutes.
 """
 
 import argparse
@@ -19,17 +19,21 @@ import nlpfilter as nf
 from nlpfilter.batch import select, verify
 from nlpfilter.batch.attempt import perturbed
 from nlpfilter.batch.selection import short_name
+from nlpfilter.batch.settings import Settings
+from nlpfilter.batch.solvers import prepare
 from nlpfilter.interfaces import catalog
 from nlpfilter.model.source import source_of
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "devices.md"
 LARGEST = 300
 """Of the variables and rows together."""
-SECONDS = 0.25
-"""Of processor time, for each solve."""
+SECONDS, PEER_SECONDS = 0.15, 1.0
+"""For each solve: of processor time, and of the clock."""
+PEERS = {"ipopt": "Ipopt", "pounce": "POUNCE"}
 TOO_SLOW = "DIAMON", "DMN", "FBRAIN"
 """A few evaluations of these take all of that."""
 PERTURBATIONS = 0.0, 0.3
+COLUMNS = "lost / gained", "higher / lower minimum", "iterations", "evaluations"
 WITHOUT: dict[str, dict[str, Any]] = {
     "free μ": {"mu_strategy": "monotone"},
     "centring when shifted": {"nonconvex_centring": 0},
@@ -55,6 +59,7 @@ class Run(NamedTuple):
     objective: float
     iterations: int
     evaluations: int
+    status: str
 
 
 def is_held_out(name: str) -> bool:
@@ -69,9 +74,33 @@ def run(problem: Any, x0: np.ndarray, options: Mapping[str, Any]) -> Run:
         return times[-1] > times[0] + SECONDS
 
     result = nf.solve(problem, x0, engine="core", journalist=is_late, **options)
-    errors = verify(problem, result.x, result.multipliers, result.bound_multipliers)
-    verified = errors.verified and result.status in (nf.Status.SOLVED, nf.Status.ACCEPTABLE)
-    return Run(bool(verified), float(result.fun), int(result.nit), int(result.nfev))
+    point = result.x, result.multipliers, result.bound_multipliers
+    return checked(problem, point, result.fun, result.nit, result.nfev, result.status.name)
+
+
+def run_peer(problem: Any, x0: np.ndarray, peer: str) -> Run:
+    end = prepare(peer, problem, x0, Settings(time_limit=PEER_SECONDS))()()
+    return checked(problem, end.point, end.objective, end.iterations, end.evaluations, end.status)
+
+
+def checked(problem: Any, point: Any, f: float, nit: int, nfev: int, status: str) -> Run:
+    verified = status in ("SOLVED", "ACCEPTABLE") and verify(problem, *point).verified
+    return Run(bool(verified), float(f), int(nit), int(nfev), status)
+
+
+def peers_report(ours: Sequence[Run], peers: Mapping[str, Sequence[Run]]) -> str:
+    rows = [
+        [
+            name,
+            sum(each.verified for each in runs),
+            sum(each.status == "SOLVED" and not each.verified for each in runs),
+            sum(each.status in ("MAX_TIME", "STOPPED") for each in runs),
+            *(comparison(runs, ours)[:3] if runs is not ours else [""] * 3),
+        ]
+        for name, runs in {"nlpfilter": ours, **peers}.items()
+    ]
+    counts = [f"verified, of {len(ours)}", "solved, but not verified", "out of time"]
+    return pages.table(["", *counts, *COLUMNS[:3]], rows)
 
 
 def comparison(without: Sequence[Run], default: Sequence[Run]) -> list[str]:
@@ -93,10 +122,9 @@ def report(runs: Mapping[str, Sequence[Run]], variants: Mapping[str, Mapping[str
     rows = [
         [name, spelt(each), *comparison(runs[name], default)] for name, each in variants.items()
     ]
-    headings = ["without", "by", "lost / gained", "higher / lower minimum"]
     return (
         f"The defaults verify {sum(r.verified for r in default)} of {len(default)} solves.\n\n"
-        + pages.table([*headings, "iterations", "evaluations"], rows)
+        + pages.table(["without", "by", *COLUMNS], rows)
     )
 
 
@@ -107,6 +135,8 @@ def main() -> None:
     arguments = parser.parse_args()
     variants = {str(index): each for index, each in enumerate(arguments.options)} or WITHOUT
     runs: dict[str, list[Run]] = {name: [] for name in ("", *variants)}
+    whole = variants is WITHOUT and not arguments.tuning_half
+    peers: dict[str, list[Run]] = {label: [] for label in PEERS.values()}
     for name in select("cutest-small"):
         if is_held_out(name) == arguments.tuning_half or short_name(name).startswith(TOO_SLOW):
             continue
@@ -114,11 +144,18 @@ def main() -> None:
         if source.variables.size + source.rows.size > LARGEST:
             continue
         starts = [perturbed(source.x0, name, size, seed=0) for size in PERTURBATIONS]
-        for variant, found in runs.items():
-            found += [run(problem, x0, variants.get(variant, {})) for x0 in starts]
+        for x0 in starts:
+            runs[""].append(default := run(problem, x0, {}))
+            skipped = default.status == "INFEASIBLE"
+            for variant, options in variants.items():
+                runs[variant].append(default if skipped else run(problem, x0, options))
+        for peer in PEERS if whole else ():
+            peers[PEERS[peer]].append(run_peer(problem, starts[-1], peer))
     print(text := report(runs, variants))
-    if variants is WITHOUT and not arguments.tuning_half:
+    if whole:
         pages.replace_section("ablation", text, PAGE)
+        print(text := peers_report(runs[""][1 :: len(PERTURBATIONS)], peers))
+        pages.replace_section("perturbed", text, PAGE)
 
 
 if __name__ == "__main__":

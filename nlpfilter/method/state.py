@@ -71,6 +71,8 @@ class Barrier(NamedTuple):
     """Whether mu is chosen afresh in each iteration, and not lowered monotonically."""
     recent_errors: Array
     ceiling: Scalar
+    objective: Scalar
+    """Of the iterate before."""
 
 
 class Filter(NamedTuple):

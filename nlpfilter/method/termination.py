@@ -34,7 +34,7 @@ def main_verdict(method: Method, state: State, first_f: Scalar) -> tuple[Answer,
 
     best = state.ledger.best
     # Steps that only stir the last digits of a verified point do not restart the count.
-    level = abs(answer.f - best.f) <= options.acceptable_tol * abs(best.f)
+    level = abs(answer.f - best.f) < options.acceptable_tol * abs(best.f)
     verified = (answer.grade == Grade.VERIFIED) | engine.choose(
         level, best.grade == Grade.VERIFIED, False
     )

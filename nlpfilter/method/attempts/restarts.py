@@ -52,7 +52,8 @@ def restarted(method: Method, attempt: Attempt, reached: Array, slow: Flag) -> A
     # A minimum of the violation proves nothing while a closer point is known.
     closer, lost = best.grade == Grade.INFEASIBLE, leash.ran_away(method, best.x)
     unproven = closer & (attempt.outcome == Status.INFEASIBLE) & (attempt.way != Way.FITTED)
-    unfinished = (interruptions > 0) | ((count > _NEARBY) & closer & no(lost))
+    rough = best.grade == Grade.ACCEPTABLE
+    unfinished = (interruptions > 0) | ((count > _NEARBY) & ((closer & no(lost)) | rough))
     # Linear rows have no second minimum of the violation.
     proven = engine.every(method.model.traits.quadratic, best.grade == Grade.LEAST_VIOLATION)
     way, centre = engine.first(

@@ -11,6 +11,8 @@ from nlpfilter.method.strategies import RULES, Centrality
 
 _ZERO = np.float64(0.0)
 _PHI = np.array([0.0, 1.0])
+_BRISK_FALL = 1e-2
+"""A fixed mu would spend such iterations on centring, which drifts along flat directions."""
 _CLEARLY_BELOW = 0.5
 """After a free mu has failed, the error must fall to this share before it is trusted again."""
 
@@ -28,23 +30,26 @@ def first_barrier(method: Method, iterate: Iterate, mu: Scalar, cautious: Flag) 
         options.adaptive_mu_kkterror_red_iters, engine.choose(monotone, 0.0, np.inf)
     )
     ceiling = options.mu_max_fact * engine.larger(mean_product(method, iterate), options.mu_init)
-    return Barrier(mu, np.False_, errors, ceiling)
+    return Barrier(mu, np.False_, errors, ceiling, np.inf)
 
 
 def reviewed(method: Method, iterate: Iterate, before: Barrier) -> Barrier:
-    """Free if the error is below one of its recent values, and monotone from here on if not."""
+    """Free if the error is below one of its recent values, or while the objective falls briskly."""
     if not is_offered(method):
         return before
     engine, options, error = method.engine, method.options, iterate.errors.total
-    free = error < options.adaptive_mu_kkterror_red_fact * engine.largest(before.recent_errors)
+    truer = error < options.adaptive_mu_kkterror_red_fact * engine.largest(before.recent_errors)
     recent = engine.xp.concatenate([before.recent_errors[1:], error[None]])
+    objective = iterate.point.objective
+    free = truer | (before.free & (objective + _BRISK_FALL * abs(objective) < before.objective))
     fallback = options.adaptive_mu_monotone_init_factor * mean_product(method, iterate)
     return Barrier(
         mu=engine.choose(
             before.free & no(free), _within_range(method, before, fallback), before.mu
         ),
         free=free,
-        recent_errors=engine.choose(free, recent, before.recent_errors),
+        recent_errors=engine.choose(truer, recent, before.recent_errors),
+        objective=objective,
         ceiling=before.ceiling,
     )
 
@@ -53,7 +58,7 @@ def distrusted(method: Method, state: State) -> Barrier:
     """Stay monotone until the error is clearly below this iterate's."""
     mark = _CLEARLY_BELOW * state.iterate.errors.total
     errors = method.engine.xp.minimum(state.barrier.recent_errors, mark)
-    return state.barrier._replace(recent_errors=errors)
+    return state.barrier._replace(recent_errors=errors, objective=-np.inf)
 
 
 def with_mu(method: Method, state: State, mu: Scalar) -> State:
