@@ -64,3 +64,16 @@ def test_a_plateau_at_a_scattered_start_does_not_replace_a_lower_point():
     result = nf.solve(well, [48.8, 51.0], restart_iter=4)
     assert result.success
     assert_allclose(result.x, 51, atol=1e-5)
+
+
+def test_rows_that_leave_no_inside_end_solved():
+    target = np.array([1.0, -2.0, 0.5, 3.0])
+    problem = nf.Problem(
+        lambda x: ((x - target) ** 2).sum(),
+        np.ones(4),
+        lower=0,
+        constraints=nf.leq(lambda x: x[:3].sum(), 0),
+    )
+    assert_solved(problem, result := nf.solve(problem))
+    assert_allclose(result.x, [0, 0, 0, 3], atol=1e-7)
+    assert result.nit < nf.solve(problem, row_relax_factor=0).nit
