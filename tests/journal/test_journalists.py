@@ -126,7 +126,8 @@ def test_evaluations_are_those_that_the_callbacks_saw():
             assert each.outputs[0] == np.cosh(each.x).sum()
         elif each.kind == "gradients":
             np.testing.assert_array_equal(each.outputs[0], np.sinh(each.x))
-    for record in result.history:
+    # An attempt that starts where the last one ended needs no evaluation.
+    for record in (each for each in result.history if each.trials or not each.iteration):
         assert any((e.x == record.x).all() for e in evaluations if e.iteration == record.iteration)
 
 

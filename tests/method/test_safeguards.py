@@ -31,7 +31,7 @@ def jammed_equalities():
 
 def jammed_inequalities():
     rows = [nf.geq(lambda x: x[0] ** 2, -1), nf.geq(lambda x: x[0], 1)]
-    return nf.Problem(lambda x: x[0], [-100], constraints=rows)
+    return nf.Problem(lambda x: x[0], [-200], constraints=rows)
 
 
 def flat_start():
