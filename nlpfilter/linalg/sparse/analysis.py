@@ -10,15 +10,16 @@ from nlpfilter.caching import store
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.linalg.sparse.assembly import Assembly
-from nlpfilter.linalg.sparse.by_rows import Rows, rows_of
+from nlpfilter.linalg.sparse.by_rows import Rows, rows_in_order, rows_of
 from nlpfilter.linalg.sparse.fixed_order import Elimination
-from nlpfilter.linalg.sparse.fronts.factorization import FrontElimination
+from nlpfilter.linalg.sparse.fronts.factorization import FrontElimination, Fronts
 from nlpfilter.linalg.sparse.fronts.orders import updates_by_levels
 from nlpfilter.linalg.sparse.fronts.planner import Planner
 from nlpfilter.linalg.sparse.host import HostPivoting
 from nlpfilter.linalg.sparse.layout import SparseLayout
 from nlpfilter.linalg.sparse.libraries import feral
 from nlpfilter.linalg.sparse.loops import TILE
+from nlpfilter.linalg.sparse.minimum_degree import order_by_degree
 from nlpfilter.linalg.sparse.pivoting import Pivoting, feral_matrix
 from nlpfilter.linalg.sparse.qdldl_elimination import QdldlElimination, Workspace, new_workspace
 from nlpfilter.linalg.sparse.schedule import Schedule, make_schedule
@@ -39,6 +40,8 @@ _SWEEPS = 10
 
 _HEAVY, _FOR_EACH_ROW = 1e7, 100
 """From this many updates on, fronts repay their compilation within one solve."""
+_HEAVY_BESIDE_ROWS, _BESIDE_EACH_ROW = 3e6, 600
+"""From this many on, they beat native elimination by rows in a fixed order."""
 _TILES_FOR_EACH_ENTRY, _MOST_FOR_TILES = 120, 1e9
 """With so few updates for each entry, as in dense blocks, traced tiles beat a callback."""
 _LARGE = 3000
@@ -110,6 +113,10 @@ class Analysis:
         """For the same elimination in native code."""
         return self._stored("rows", lambda: rows_of(self.assembly, new_workspace(self.assembly)))
 
+    def fronts(self) -> Fronts:
+        """The storage for one factorization at a time, with pivots as its caller asks."""
+        return Fronts(self._planner.unpaired.plan, is_frugal=True)
+
     def pivoting(self) -> Pivoting:
         """What factors NumPy arrays with pivoting, for one solve."""
         return Pivoting(self.assembly, self._fronts, remembers=True)
@@ -125,7 +132,8 @@ class Analysis:
         )
         # Tiles do best on a chain, where each row has one beside its diagonal.
         if _tiled_time(np.ones(len(lengths) // TILE + 1)) < scalar_time:
-            tiled = Structure(whole, neighbours_in_tree(self._ordering, TILE), TILE)
+            tilings = (Structure(whole, neighbours_in_tree(o, TILE), TILE) for o in self._orders())
+            tiled = min(tilings, key=lambda each: _tiled_time(each.lengths))
             if _tiled_time(tiled.lengths) < scalar_time:
                 return make_schedule(self.assembly, tiled)
         return make_schedule(self.assembly, scalars())
@@ -133,6 +141,9 @@ class Analysis:
     @cached_property
     def host_pivoting(self) -> HostPivoting:
         return HostPivoting(self.assembly, Pivoting(self.assembly, self._fronts, remembers=False))
+
+    def _orders(self) -> list[Ordering]:
+        return [self._ordering]
 
     def _stored(self, name: str, build: Callable[[], T]) -> T:
         is_worth_it = self._key and len(self.assembly.places) <= _MOST_STORED
@@ -155,13 +166,37 @@ class Analysis:
 
     @cached_property
     def _ordering(self) -> Ordering:
-        # Unlike qdldl, feral can count the fill without first paying for it.
-        symbolic = feral.analyze(feral_matrix(self.assembly), ordering="amd")
-        return Ordering(symbolic.perm, symbolic.etree_parent, symbolic.col_counts - 1)
+        return _by_feral(self.assembly)
 
     @cached_property
     def _updates(self) -> float:
         return count_updates(self._ordering.lengths)
+
+
+class NativeAnalysis(Analysis):
+    """For a caller that has LLVM loaded: one order, from procedures, serves rows and fronts."""
+
+    @cached_property
+    def has_heavy_fill(self) -> bool:
+        return self._updates > max(_HEAVY_BESIDE_ROWS, _BESIDE_EACH_ROW * self.assembly.size)
+
+    @cached_property
+    def rows(self) -> Rows:
+        return rows_in_order(self.assembly, self._ordering)
+
+    @cached_property
+    def _ordering(self) -> Ordering:
+        return order_by_degree(self.assembly.whole)
+
+    def _orders(self) -> list[Ordering]:
+        """Orders of equal fill can differ twofold in their tiles."""
+        return [self._ordering, _by_feral(self.assembly)]
+
+
+def _by_feral(assembly: Assembly) -> Ordering:
+    # Unlike qdldl, feral can count the fill without first paying for it.
+    symbolic = feral.analyze(feral_matrix(assembly), ordering="amd")
+    return Ordering(symbolic.perm, symbolic.etree_parent, symbolic.col_counts - 1)
 
 
 def _tiled_time(lengths: np.ndarray) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from nlpfilter.linalg.sparse.assembly import Assembly
 from nlpfilter.linalg.sparse.products import row_starts
 from nlpfilter.linalg.sparse.qdldl_elimination import Workspace
+from nlpfilter.linalg.sparse.symbolic import Ordering
 from nlpfilter.native.procedures import Floats, Ints, Library
 
 
@@ -62,6 +63,55 @@ def rows_of(assembly: Assembly, workspace: Workspace) -> Rows:
     return Rows(size, *(np.ascontiguousarray(part, np.int64) for part in parts))
 
 
+def rows_in_order(assembly: Assembly, ordering: Ordering) -> Rows:
+    """In any order, by a procedure."""
+    order, parents, lengths = ordering
+    size, whole, blank = assembly.size, assembly.whole, lambda length: np.empty(length, np.int64)
+    column_starts, turns = np.concatenate([[0], np.cumsum(lengths)]), blank(size)
+    turns[order] = np.arange(size)
+    given, filled = (len(whole.rows) - size) // 2, column_starts[-1]
+    parts = map(blank, (size + 1, given, given, size + 1, filled, filled))
+    rows = Rows(size, order, *parts, column_starts, blank(filled))  # type: ignore[call-arg]
+    starts, columns = row_starts(whole).astype(np.int64), whole.columns.astype(np.int64)
+    places, ends = assembly.places.astype(np.int64), column_starts.copy()
+    NATIVE[find_rows](rows, starts, columns, places, turns, parents, ends, blank(size))
+    return rows
+
+
+def find_rows(
+    rows: Rows,
+    starts: Ints,
+    columns: Ints,
+    places: Ints,
+    turns: Ints,
+    parents: Ints,
+    ends: Ints,
+    visitors: Ints,
+) -> int:
+    """A row of L has the paths in the tree from its given entries. `ends` runs down the columns."""
+    given, filled = 0, 0
+    for row in range(rows.size):
+        rows.given_starts[row], rows.row_starts[row], visitors[row] = given, filled, row
+        for entry in range(starts[rows.order[row]], starts[rows.order[row] + 1]):
+            column = turns[columns[entry]]
+            if column < row:
+                rows.given_columns[given], rows.given_places[given] = column, places[entry]
+                given += 1
+                while visitors[column] != row:
+                    visitors[column], rows.column_rows[ends[column]] = row, row
+                    ends[column] += 1
+                    column, filled = parents[column], filled + 1
+    rows.given_starts[rows.size], rows.row_starts[rows.size] = given, filled
+    for row in range(rows.size):
+        ends[row] = rows.row_starts[row]
+    for column in range(rows.size):
+        for place in range(rows.column_starts[column], rows.column_starts[column + 1]):
+            at = ends[rows.column_rows[place]]
+            rows.row_columns[at], rows.row_places[at] = column, place
+            ends[rows.column_rows[place]] = at + 1
+    return 0
+
+
 def factor(rows: Rows, numbers: Numbers, values: Floats, diagonal: Floats, negative: Ints) -> int:
     """Each row of L D solves a triangular system with the rows before it."""
     work, lower = numbers.work, numbers.lower
@@ -106,4 +156,4 @@ def solve(rows: Rows, numbers: Numbers, rhs: Floats, solution: Floats) -> int:
     return 0
 
 
-NATIVE = Library(factor, solve)
+NATIVE = Library(find_rows, factor, solve)

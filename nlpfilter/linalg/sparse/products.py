@@ -29,6 +29,13 @@ def take(values: Array, places: np.ndarray) -> Array:
     return values.at[places].get(**IN_BOUNDS)
 
 
+def add_at(sums: Array, places: Array, terms: Array) -> Array:
+    """The sums with each term added at its place, on either engine."""
+    if isinstance(sums, np.ndarray) and isinstance(terms, np.ndarray):
+        return sums + np.bincount(places, terms, len(sums))
+    return jnp.asarray(sums).at[places].add(terms, **IN_BOUNDS)
+
+
 class EagerProducts:
     def __init__(self, pattern: Pattern) -> None:
         self._height, self._width = pattern.shape

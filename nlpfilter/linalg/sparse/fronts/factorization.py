@@ -13,6 +13,8 @@ from nlpfilter.linalg.sparse.fronts.plan import Plan, extents
 from nlpfilter.linalg.sparse.fronts.sweeps import FULL, Factors, Lane, work_size
 
 _SCALING_SWEEPS = 3
+_AMPLE_ROOM = 3_000_000
+"""Entries."""
 _GROWTH = 3
 """Of the room for pivots that are put off. Memory that is never touched costs nothing."""
 
@@ -20,8 +22,9 @@ _GROWTH = 3
 class Fronts:
     """Holds the latest factors, so it serves one solve at a time."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._size = plan, len(plan.order)
+    def __init__(self, plan: Plan, is_frugal: bool = False) -> None:
+        """A frugal one gives up, as at a zero pivot, where pivoting would multiply a large fill."""
+        self._plan, self._size, self._is_frugal = plan, len(plan.order), is_frugal
         self._scales, self._local = np.empty((2, self._size))
         self._allocate(1)
 
@@ -45,6 +48,8 @@ class Fronts:
                 counts.append(run(self._lanes[-1]))
             if FULL not in counts:
                 return sum(counts) if min(counts) >= 0 else None
+            if self._is_frugal and self._slack > 1 and len(self._factors.entries) > _AMPLE_ROOM:
+                return None
             self._allocate(_GROWTH * self._slack)
 
     def solve(self, rhs: Array) -> Array:
