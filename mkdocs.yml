@@ -43,6 +43,7 @@ nav:
       - options.md
       - kinks.md
       - units.md
+      - cones.md
       - compiled.md
       - cache.md
       - stages.md

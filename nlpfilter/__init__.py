@@ -12,6 +12,7 @@ from nlpfilter.result import Result
 from nlpfilter.status import Status
 
 if TYPE_CHECKING:
+    from nlpfilter.conic.problem import ConeProblem
     from nlpfilter.export import export_c
     from nlpfilter.interfaces.files import read
     from nlpfilter.interfaces.qp import quadratic_program
@@ -26,6 +27,7 @@ when_loaded(lambda: jax.config.update("jax_enable_x64", True))
 
 __all__ = [
     "CallbackProblem",
+    "ConeProblem",
     "Constraint",
     "Expectation",
     "Options",
@@ -49,6 +51,7 @@ __all__ = [
 
 # Loaded on first use, so that a small solve does not wait for them.
 _HOMES = {
+    "ConeProblem": "conic.problem",
     "Expectation": "stages.statement",
     "Problem": "model.problem",
     "StageProblem": "stages.problem",
@@ -59,7 +62,7 @@ _HOMES = {
     "quadratic_program": "interfaces.qp",
     "read": "interfaces.files",
 }
-_SUBPACKAGES = ("batch", "compiled", "export", "interfaces", "plot", "problems")
+_SUBPACKAGES = ("batch", "compiled", "conic", "export", "interfaces", "plot", "problems")
 
 
 def __dir__() -> list[str]:

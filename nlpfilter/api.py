@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nlpfilter.core.choice import Ending, run_method
+from nlpfilter.core.choice import run_method
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.jaxpr.lazy import outside_tracing
 from nlpfilter.journal.desk import Desk
@@ -13,6 +13,7 @@ from nlpfilter.method.answer import no_answer
 from nlpfilter.model.source import source_of
 from nlpfilter.model.trees import is_traced
 from nlpfilter.result import Origin, Outline, Result, make_result
+from nlpfilter.sibling import Ending, Sibling
 from nlpfilter.status import Status
 from nlpfilter.task import model_for, options_for, read_task, restated
 
@@ -61,7 +62,9 @@ def _solve(
     origin = _origin_of(problem, options)
     if is_traced((x0, params, warm_start)):
         raise TypeError("solve() cannot run inside jit, vmap or grad; use a solver from compile()")
-    origin, task = restated(origin, read_task(origin.source, x0, params, warm_start), warm_start)
+    task = read_task(origin.source, x0, params, warm_start)
+    origin.sibling = sibling_of(origin, task.data)
+    origin, task = restated(origin, task, warm_start)
     settings, data, sibling = origin.options, task.data, origin.sibling
     model: Any = None if sibling else model_for(origin.working, EAGER, settings, data)
     limits = origin.source.limits(EAGER, data) if sibling else model.limits
@@ -113,11 +116,22 @@ def compile(problem: "Problem", **options: Any) -> "Solver":
     if callable(problem):
         raise TypeError("compile takes a Problem; build one with Problem(objective, x0, ...)")
     origin = _origin_of(problem, options)
-    return Solver(origin.problem, origin.options, origin.sibling)
+    return Solver(origin.problem, origin.options, sibling_of(origin, origin.source.data))
 
 
 def _origin_of(problem: Any, options: dict[str, Any]) -> Origin:
     if isinstance(problem, Outline):
         raise TypeError("a pickled result does not keep its problem; build the Problem again")
-    source = source_of(problem)
-    return Origin(problem, options_for(source, options), sibling=getattr(source, "sibling", None))
+    return Origin(problem, options_for(source_of(problem), options))
+
+
+def sibling_of(origin: Origin, data: tuple[np.ndarray, ...]) -> Sibling | None:
+    """The method, unless it is the barrier method."""
+    own = getattr(origin.source, "sibling", None)
+    if own or origin.options.method != "conic":
+        return own
+    from nlpfilter.conic.convex import ConvexForm
+    from nlpfilter.conic.sibling import ConicMethod
+
+    with outside_tracing():
+        return ConicMethod(ConvexForm(origin.source, origin.options, data))

@@ -72,6 +72,11 @@ class Options:
     )
 
     # Derivatives and linear algebra
+    method: str = _option(
+        "auto",
+        ("auto", "conic"),
+        "`conic` sends a convex QP or QCQP to the method for cones, which proves its verdicts.",
+    )
     reformulate: bool = _option(
         True, bool, "Replace convex kinks and long sums exactly, by extra variables and rows."
     )
@@ -267,7 +272,7 @@ _FIELDS = {option.name: option for option in fields(Options)}
 RETIRED = tuple(name for name, each in _FIELDS.items() if each.metadata["meaning"] == _NO_EFFECT)
 _DEFAULTS = Options()
 _ELSEWHERE = {
-    **dict.fromkeys(("jac", "hess", "method"), "SciPy's keywords are for nlpfilter.minimize"),
+    **dict.fromkeys(("jac", "hess"), "SciPy's keywords are for nlpfilter.minimize"),
     **dict.fromkeys(("lb", "ub"), "the bounds are lower= and upper="),
     **dict.fromkeys(("disp", "print_level"), "did you mean 'verbose'?"),
     "args": "pass data to the functions with params=",
@@ -309,7 +314,8 @@ def _checked(option: Field[Any], value: Any) -> Any:
         return bool(value)
     if isinstance(allowed, tuple):
         if value not in allowed and not (callable(value) and option.type is not str):
-            raise ValueError(f"option {name} must be one of {allowed}, but is {value!r}")
+            hint = f"; {_ELSEWHERE['jac']}" * (name == "method")
+            raise ValueError(f"option {name} must be one of {allowed}, but is {value!r}{hint}")
         return value
     if getattr(value, "shape", None) == ():
         value = value.item()

@@ -1,6 +1,7 @@
 """A call's arguments, checked once and made into one plain value."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +67,8 @@ def options_for(source: Source, given: Mapping[str, Any]) -> Options:
         chosen.update(
             name for name, value in vars(options).items() if value != getattr(Options, name)
         )
+    if options.method == "conic":
+        return replace(options, reformulate=False)
     fixed = frozenset(chosen)
     options = (lifted_of(source, options) or source).tune(options, fixed)
     return tuned_for_kinks(source, tuned_for_estimate(options, fixed), fixed)

@@ -18,14 +18,17 @@ SAMPLE_TIME = 0.5
 STATE_WEIGHT = 3.0
 
 
-def transition_matrices(masses: int) -> tuple[np.ndarray, np.ndarray]:
+def transition_matrices(
+    masses: int, stiffness: float = 1.0, damping: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
     """Return A and B of the exact discretization, for the state (positions, velocities)."""
     springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
     actuators = np.eye(masses, masses - 1) - np.eye(masses, masses - 1, k=-1)
     size = 2 * masses
     generator = np.zeros((size + masses - 1, size + masses - 1))
     generator[:masses, masses:size] = np.eye(masses)
-    generator[masses:size, :masses] = springs
+    generator[masses:size, :masses] = stiffness * springs
+    generator[masses:size, masses:size] = damping * springs
     generator[masses:size, size:] = actuators
     flow = expm(SAMPLE_TIME * generator)
     return flow[:size, :size], flow[:size, size:]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 if TYPE_CHECKING:
     from nlpfilter import Problem
 
-Builder = TypeVar("Builder", bound="Callable[..., Problem]")
+Builder = TypeVar("Builder", bound="Callable[..., Any]")
 
 
 @dataclass(frozen=True)

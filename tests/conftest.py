@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from nlpfilter.conic.core import ConicVariant
 from nlpfilter.core import supply
 
 
@@ -16,6 +17,6 @@ def _own_cache(tmp_path_factory):
             shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
             patch.setenv("NLPFILTER_CACHE", str(shared / "cache"))
         if os.environ["NLPFILTER_CACHE"] != "off":
-            supply.fill()
+            supply.fill(others=[ConicVariant()])
         patch.setattr(supply, "build_in_background", lambda variant: None)
         yield

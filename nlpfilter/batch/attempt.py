@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nlpfilter.batch.outcome import Outcome, Solve
 from nlpfilter.batch.rows import Row
 from nlpfilter.batch.selection import short_name
 from nlpfilter.batch.settings import Settings
-from nlpfilter.batch.solvers import Outcome, Solve, prepare
-from nlpfilter.batch.verify import verify
+from nlpfilter.batch.solvers import prepare
+from nlpfilter.batch.verify import is_proof, verify
 from nlpfilter.interfaces import catalog
 from nlpfilter.model.source import source_of
 
@@ -77,6 +78,7 @@ def attempt(task: Task) -> Iterator[tuple[Stage, Row]]:
             row,
             status=outcome.status,
             verified=errors.verified and outcome.status in ("SOLVED", "ACCEPTABLE"),
+            certified=is_proof(problem, outcome.status, outcome.certificate),
             objective=_finite(outcome.objective),
             iterations=outcome.iterations,
             evaluations=outcome.evaluations,

@@ -46,6 +46,7 @@ def report(rows: Iterable[Row], *, table: bool = True) -> str:
         _by_class(solvers, "objective", 0, OBJECTIVE_CLASSES),
         _by_class(solvers, "constraints", 1, CONSTRAINT_CLASSES),
         _by_restoration(solvers),
+        _certificates(solvers),
         _failures(solvers),
         _comparisons(solvers),
         _summary(solvers),
@@ -56,7 +57,7 @@ def report(rows: Iterable[Row], *, table: bool = True) -> str:
 def write_csv(rows: Iterable[Row], stream: TextIO) -> None:
     """Write one line for each row, with a column for each restoration phase."""
     columns = [each.name for each in fields(Row) if each.name != "restoration"]
-    columns[-1:-1] = [f"{phase}_iterations" for phase in _PHASES]
+    columns[-2:-2] = [f"{phase}_iterations" for phase in _PHASES]
     writer = csv.DictWriter(stream, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     for row in _ordered(rows):
@@ -92,7 +93,12 @@ def _rows_table(rows: Sequence[Row], several: bool) -> str:
         known = [error for error in errors if error is not None]
         return [
             *([row.problem, row.solver] if several else [row.problem]),
-            *(row.status, "yes" if row.verified else "no", row.n, row.m),
+            *(
+                row.status,
+                "yes" if row.verified else "proof" if row.certified else "no",
+                row.n,
+                row.m,
+            ),
             number(row.objective, ".8g"),
             number(max(known) if len(known) == len(errors) else None, ".0e"),
             *(row.iterations, row.evaluations, number(row.time, ".3g")),
@@ -128,10 +134,21 @@ def _by_restoration(solvers: BySolver) -> str:
     return _counts(solvers, "restoration phase", ["none", *_PHASES], used)
 
 
+def _certificates(solvers: BySolver) -> str:
+    lines = [
+        [solver, *(sum(row.certified is holds for row in rows) for holds in (True, False))]
+        for solver, rows in solvers.items()
+    ]
+    has_any = any(any(line[1:]) for line in lines)
+    return format_table(["certificates", "hold", "fail the check"], lines) if has_any else ""
+
+
 def _failures(solvers: BySolver) -> str:
     lines = []
     for solver, rows in solvers.items():
-        failed = grouped((row for row in rows if not row.verified), lambda row: row.status)
+        failed = grouped(
+            (row for row in rows if not (row.verified or row.certified)), lambda row: row.status
+        )
         lines += [f"not verified, {solver}"] if failed else []
         for status, group in sorted(failed.items()):
             text = f"  {status} ({len(group)}): {' '.join(row.problem for row in group)}"

@@ -40,3 +40,5 @@ class Row:
     A peer has one phase, called restoration.
     """
     message: str = ""
+    certified: bool | None = None
+    """Whether the certificate of a cone program passes the independent check, if it has one."""

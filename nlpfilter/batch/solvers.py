@@ -8,23 +8,25 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from nlpfilter import api
+from nlpfilter.batch import cones
+from nlpfilter.batch.outcome import Outcome, Solve
 from nlpfilter.batch.settings import Settings, check_options
+from nlpfilter.conic.problem import ConeProblem
 from nlpfilter.interfaces.assignments import split_assignments
 from nlpfilter.journal.record import Phase
 from nlpfilter.model.as_callbacks import limit_pair, with_patterns
 from nlpfilter.model.callbacks import CallbackProblem
-from nlpfilter.model.problem import Problem
 from nlpfilter.model.source import objective_sign, source_of
 from nlpfilter.status import Status
 
 OURS = "nlpfilter"
-_PEER_MODULES = {"ipopt": "cyipopt", "pounce": "pounce"}
+_PEER_MODULES = {"ipopt": "cyipopt", "pounce": "pounce"} | {name: name for name in cones.PEERS}
 _SHORTHANDS = {
     "adaptive": "mu_strategy=adaptive",
     "monotone": "mu_strategy=monotone",
@@ -50,23 +52,6 @@ _PEER_STATUSES = {
 }
 
 
-class Outcome(NamedTuple):
-    """What a solver reports. The signs of the multipliers are nlpfilter's."""
-
-    status: str
-    message: str
-    point: tuple[Any, Any, Any]
-    """x, the multipliers and the bound multipliers."""
-    objective: float
-    iterations: int
-    evaluations: int
-    restoration: dict[str, int]
-
-
-Solve = Callable[[], Callable[[], Outcome]]
-"""The timed call. It returns a function that reads the result, so that reading is not timed."""
-
-
 def check_solver(solver: str) -> None:
     """Refuse a solver that is unknown, not installed, or given an option that it does not have."""
     name, options = _parse(solver)
@@ -74,6 +59,9 @@ def check_solver(solver: str) -> None:
         return check_options(options)
     if importlib.util.find_spec(_PEER_MODULES[name]) is None:
         raise ImportError(f"{name} is not installed: install nlpfilter with its `peers` extra")
+    if name in cones.PEERS:
+        cones.PEERS[name](_half_line(), math.inf, options)()
+        return None
     # POUNCE reads its options only when it solves.
     bowl = replace(_bowl(), hessian=None)
     try:
@@ -82,21 +70,23 @@ def check_solver(solver: str) -> None:
         raise ValueError(f"{name} does not take its options: {error}") from None
 
 
-def prepare(
-    solver: str, problem: Problem | CallbackProblem, x0: np.ndarray, settings: Settings
-) -> Solve:
+def prepare(solver: str, problem: Any, x0: np.ndarray, settings: Settings) -> Solve:
     """Do everything that comes before the solve."""
     name, options = _parse(solver)
     limit = {"max_wall_time": float(settings.time_limit)} if settings.time_limit < math.inf else {}
+    if name != OURS and (name in cones.PEERS) != isinstance(problem, ConeProblem):
+        raise ValueError(f"{name} does not take a {type(problem).__name__}")
+    if name in cones.PEERS:
+        return cones.PEERS[name](problem, float(settings.time_limit), options)
     if name != OURS:
         return _peer(name, with_patterns(problem), x0, limit | options)
     options = {**settings.options, **options}
     start = source_of(problem).variables.unflatten(x0)
     if not settings.compiled:
         options |= limit
-        _load_libraries()
+        _load_libraries(isinstance(problem, ConeProblem))
         return lambda: _reader(api.solve(problem, start, **options))
-    if not isinstance(problem, Problem):
+    if isinstance(problem, CallbackProblem):
         raise ValueError("only JAX problems can be compiled, and this one has callbacks")
     compiled = api.compile(problem, **options)
     solve = lambda: _reader(jax.block_until_ready(compiled(start)))
@@ -105,10 +95,17 @@ def prepare(
 
 
 @functools.cache
-def _load_libraries() -> None:
+def _load_libraries(conic: bool) -> None:
     """What a process loads on first use is no part of any one problem's time."""
+    if conic:
+        api.solve(_half_line(), linear_solver="pivoting")
+        return
     for linear_solver in ("dense", "sparse", "pivoting"):
         api.solve(_bowl(), linear_solver=linear_solver)
+
+
+def _half_line() -> ConeProblem:
+    return ConeProblem([1.0], [[-1.0]], [0.0], linear=1)
 
 
 def _bowl() -> CallbackProblem:
@@ -122,7 +119,8 @@ def _parse(solver: str) -> tuple[str, dict[str, Any]]:
     name, options = split_assignments(spelt_out)
     if name not in (OURS, *_PEER_MODULES):
         raise ValueError(
-            f"unknown solver {solver!r}; choose ipopt, pounce or nlpfilter, each with any of "
+            f"unknown solver {solver!r}; choose ipopt, pounce or nlpfilter, or for cones "
+            f"{', '.join(cones.PEERS)}, each with any of "
             f":KEY=VALUE, :{', :'.join(_SHORTHANDS)}"
         )
     return name, options
@@ -140,6 +138,7 @@ def _reader(result: Any) -> Callable[[], Outcome]:
             iterations=int(result.nit),
             evaluations=int(result.nfev),
             restoration={phase.name.lower(): phases[phase] for phase in sorted(phases)},
+            certificate=result.certificate,
         )
 
     return read

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from nlpfilter.batch import cones
+from nlpfilter.conic.problem import ConeProblem
 from nlpfilter.model.as_callbacks import as_callbacks, flatten, is_large, limit_pair
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.problem import Problem
@@ -29,9 +31,17 @@ class Verification(NamedTuple):
 
 
 def verify(
-    problem: Problem | CallbackProblem, x: Any, multipliers: Any, bound_multipliers: Any
+    problem: Problem | CallbackProblem | ConeProblem,
+    x: Any,
+    multipliers: Any,
+    bound_multipliers: Any,
 ) -> Verification:
     """Measure how far a point and its multipliers, shaped as in a `Result`, are from optimal."""
+    if isinstance(problem, ConeProblem):
+        x, both = _vector(x, len(problem.c), "x"), len(problem.b) + len(problem.h)
+        y, z = np.split(_vector(multipliers, both, "multipliers"), [len(problem.b)])
+        with np.errstate(all="ignore"):
+            return Verification(*cones.solution_errors(problem, x, (y, z)))
     callbacks = as_callbacks(problem)
     n = np.size(callbacks.x0)
     x, z = _vector(x, n, "x"), _vector(bound_multipliers, n, "bound_multipliers")
@@ -60,6 +70,14 @@ def verify(
                 _slackness(c, y, row_lower, row_upper) / scale,
             ),
         )
+
+
+def is_proof(problem: Any, status: str, certificate: Any) -> bool | None:
+    """Whether a cone program's certificate holds. None where there is nothing to check."""
+    if certificate is None or not isinstance(problem, ConeProblem):
+        return None
+    with np.errstate(all="ignore"):
+        return bool(cones.certificate_error(problem, status, certificate) <= TOLERANCE)
 
 
 def _vector(tree: Any, size: int, name: str) -> np.ndarray:

@@ -3,6 +3,7 @@
 import argparse
 
 from nlpfilter.caching import store
+from nlpfilter.conic.core import ConicVariant
 from nlpfilter.core import supply
 from nlpfilter.core.variants import usual_variants
 from nlpfilter.linalg.choice import in_units
@@ -25,8 +26,11 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.action == "clear":
         store.trim(0)
     elif arguments.action == "fill":
-        supply.fill(lambda variant: print(f"Building the core for {variant}", flush=True))
-    sizes, variants = [facts.st_size for _, facts in store.files()], usual_variants()
+        supply.fill(
+            lambda variant: print(f"Building the core for {variant}", flush=True), [ConicVariant()]
+        )
+    sizes = [facts.st_size for _, facts in store.files()]
+    variants: list[supply.Variant] = [*usual_variants(), ConicVariant()]
     print(f"{store.folder()}: {in_units(sum(sizes))} of at most {in_units(store.limit())}")
     print(f"{sum(map(supply.is_stored, variants))} of the core's {len(variants)} usual forms")
     return 0

@@ -31,7 +31,7 @@ class _Active(NamedTuple):
     rows: Array
 
 
-def _operation(function: Any) -> Any:
+def native_operation(function: Any) -> Any:
     compiled = Compiled(function, FOR_LOOPS)
     return lambda *arguments: as_operation(compiled.routine(*arguments), *arguments)
 
@@ -40,7 +40,7 @@ class Sensitivity:
     def __init__(self, source: Any, options: Options) -> None:
         self._source = source.for_sensitivity() if hasattr(source, "for_sensitivity") else source
         self._options = replace(options, hessian_approximation="exact")
-        self._solve, self._find_active = _operation(self._solve_kkt), _operation(self._active_set)
+        self._solve, self._find_active = map(native_operation, (self._solve_kkt, self._active_set))
         self.tangent = jax.jit(self._tangent)
 
     def _tangent(self, answer: Answer, solved: Flag, data: Any, change: Any) -> tuple[Array, ...]:

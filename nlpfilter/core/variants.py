@@ -14,7 +14,7 @@ from nlpfilter.options import RETIRED, Options
 _SHAPES = "filter_size", "adaptive_mu_kkterror_red_iters", "limited_memory_max_history"
 _OUTSIDE = (
     *("engine", "hessian_approximation", "history", "linear_solver", "progress", "reformulate"),
-    "verbose",
+    *("method", "verbose"),
 )
 """These act before the method starts, or in its observer."""
 NUMBERS = {

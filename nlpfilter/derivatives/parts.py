@@ -45,6 +45,7 @@ class Anatomy:
         *row_degrees, self.objective_degree = (
             unknown if plain else degrees(self._for(self._outputs))
         )
+        self.degree = max([self.objective_degree, *row_degrees])
         ends = np.cumsum([0, *(atom.aval.size for atom in atoms)]).tolist()
         self.pieces = tuple(
             Piece(i, ends[i], ends[i + 1], degree <= 1) for i, degree in enumerate(row_degrees)

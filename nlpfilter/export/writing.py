@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from nlpfilter.api import sibling_of
 from nlpfilter.export import folder as folders
 from nlpfilter.export.answers import expected_answer
 from nlpfilter.export.names import check_name, comment, layout, layout_digest
@@ -83,7 +84,8 @@ def origin_of(problem: Any, given: dict[str, Any]) -> Origin:
             "CallbackProblem or of a model file are opaque"
         )
     source = source_of(problem)
-    options, sibling = options_for(source, given), getattr(source, "sibling", None)
+    options = options_for(source, given)
+    sibling = sibling_of(Origin(problem, options), source.data)
     for option, why in _NOT_IN_C.items():
         if getattr(options, option) != getattr(Options, option):
             raise ValueError(f"option {option} cannot be exported, since the C {why}")

@@ -16,7 +16,7 @@ from nlpfilter.interfaces.assignments import split_assignments
 from nlpfilter.interfaces.files import is_model_file, read
 from nlpfilter.model.callbacks import CallbackProblem
 from nlpfilter.model.problem import Problem
-from nlpfilter.model.source import source_of
+from nlpfilter.model.source import is_problem, source_of
 
 __all__ = ["classification", "collections", "find", "members", "size", "spelling"]
 
@@ -106,7 +106,8 @@ def _parse(given: str | os.PathLike[str], parameters: Mapping[str, Any]) -> _Ent
             return _Entry("file", str(path), chosen)
         if path.exists():
             raise ValueError(
-                f"{path} is neither a Python file nor a folder of CSV files, nor .nl, .mps or .qps"
+                f"{path} is neither a Python file nor a folder of CSV files, "
+                "nor .nl, .mps, .qps, .cbf or .mat"
             )
         if path.suffix or os.path.dirname(name):
             raise ValueError(f"there is no file or folder {name}")
@@ -129,7 +130,7 @@ def _from_file(path: Path, parameters: Mapping[str, Any]) -> Problem | CallbackP
             _refuse_parameters(str(path), parameters)
     finally:
         sys.path.remove(folder)
-    if not isinstance(problem, Problem | CallbackProblem):
+    if problem is None or not is_problem(problem):
         found = "does not define it" if problem is None else f"gives a {type(problem).__name__}"
         raise ValueError(f"{path} must define `problem` as an nlpfilter.Problem, but {found}")
     return problem

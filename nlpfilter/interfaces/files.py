@@ -1,15 +1,18 @@
 """`read`: a problem from a file, by the ending of its name."""
 
 import os
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-_ENDINGS = (".nl", ".mps", ".qps")
+_READERS = {".mps": "mps", ".qps": "mps", ".cbf": "cbf", ".mat": "matlab"}
+_ENDINGS = (".nl", *_READERS)
 
 
 def read(path: str | os.PathLike[str], *, objective: int | None = None) -> Any:
-    """A problem for `solve`, from `.nl`, `.mps` or `.qps` (each also as `.gz`), or a CSV folder.
+    """A problem for `solve`, from a CSV folder or a file, which gzip may have packed.
 
+    The name ends in `.nl`, `.mps`, `.qps`, `.cbf` or `.mat`. The last two give a `ConeProblem`.
     `objective` chooses among those of an `.nl` file, counting from 0.
     """
     path = Path(path).expanduser()
@@ -28,9 +31,7 @@ def read(path: str | os.PathLike[str], *, objective: int | None = None) -> Any:
         return read_folder(path)
     if not is_model_file(path):
         raise ValueError(f"{path} is of no known kind; its name must end in {', '.join(_ENDINGS)}")
-    from nlpfilter.formats.mps import read_problem
-
-    return read_problem(path)
+    return import_module(f"nlpfilter.formats.{_READERS[_ending(path)]}").read_problem(path)
 
 
 def is_model_file(path: Path) -> bool:

@@ -67,6 +67,11 @@ class TracedSource:
     def program(self) -> Program:
         return self._written
 
+    @property
+    def degree(self) -> int:
+        """A bound on that of the functions, as polynomials in x. Above 2 they may be anything."""
+        return self._anatomy.degree
+
     @cached_property
     def may_need_lifting(self) -> bool:
         return may_need_lifting(self._written.jaxpr)

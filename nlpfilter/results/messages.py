@@ -52,10 +52,10 @@ def _failure(result: Any, status: Status, options: Options, data: tuple[np.ndarr
         )
     if status == Status.EVALUATION_ERROR:
         return _undefined(source, source.find_fault(options, x, data), x, result.nit == 0)
-    return f"{_why_stopped(status, options)} {_standing(result)}"
+    return f"{why_stopped(status, options)} {_standing(result)}"
 
 
-def _why_stopped(status: Status, options: Options) -> str:
+def why_stopped(status: Status, options: Options) -> str:
     go_on = "or pass this result as warm_start to go on."
     if status == Status.MAX_ITER:
         return f"Not solved within max_iter={options.max_iter} iterations. Raise it, {go_on}"

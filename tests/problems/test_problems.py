@@ -109,7 +109,7 @@ def test_info_is_frozen():
 def test_mistakes_are_explained():
     with pytest.raises(ValueError, match="nearest name is 'rosenbrock'"):
         problems.load("rosenbruck")
-    with pytest.raises(ValueError, match="choose from examples, hs"):
+    with pytest.raises(ValueError, match="choose from cones, examples, hs"):
         problems.names("hock")
     with pytest.raises(TypeError, match="name must be a string"):
         problems.load(71)
