@@ -8,10 +8,12 @@ from nlpfilter.engine import Array, Scalar
 from nlpfilter.jaxpr.lazy import deferred, jax, jnp, lax
 from nlpfilter.linalg.kernel import INDEX, at, kernel, loop, put
 from nlpfilter.linalg.sparse.products import IN_BOUNDS, take
-from nlpfilter.linalg.sparse.schedule import ScalarSchedule, Schedule, TileSchedule
+from nlpfilter.linalg.sparse.schedule import LuSchedule, ScalarSchedule, Schedule, TileSchedule
 
 TILE = 4
 """A tile's row fills one vector register. Larger tiles measured slower."""
+_CANCELLED, _IN_ITS_PLACE = 1e-14, 1e-7
+"""A pivot of an equilibrated LU that round-off has wiped out, and what stands in for it."""
 
 
 class Factors(NamedTuple):
@@ -41,10 +43,7 @@ def factor(schedule: Schedule, values: Array, diagonal: Array) -> tuple[Factors,
         entries = entries.at[schedule.pivots].set(diagonal, **IN_BOUNDS)
         entries = _eliminate_scalars(entries, schedule.updates)
         inverses = 1 / take(entries, schedule.pivots)
-        of_rows = take(inverses, schedule.substitutions[:, 0])
-        factors = Factors(
-            jnp.stack([take(entries, e) * of_rows for e in schedule.entries]), inverses
-        )
+        factors = Factors(_in_stretches(schedule, entries, inverses), inverses)
     else:
         # Places that hold no unknown get a pivot of 1.
         entries = entries.at[schedule.pivots].set(_seated(schedule, diagonal, 1.0), **IN_BOUNDS)
@@ -66,6 +65,31 @@ def solve(schedule: Schedule, factors: Factors, rhs: Array) -> Array:
     return take(vector.ravel(), schedule.places)
 
 
+def factor_lu(schedule: LuSchedule, values: Array, diagonal: Array) -> tuple[Array, Factors]:
+    """L' in the stretches of the substitutions, and the rest as for a symmetric matrix."""
+    steps = schedule.symmetric
+    halves = (take(values, sources) for sources in schedule.sources)
+    upper, lower = (half.at[steps.pivots].set(diagonal, **IN_BOUNDS) for half in halves)
+    upper, lower = _eliminate_both(upper, lower, steps.updates)
+    inverses = 1 / _not_zero(take(upper, steps.pivots))
+    upper, lower = (_in_stretches(steps, half, inverses) for half in (upper, lower))
+    return lower, Factors(upper, inverses)
+
+
+def solve_lu(schedule: ScalarSchedule, factors: tuple[Array, Factors], rhs: Array) -> Array:
+    steps, (lower, (upper, inverse_pivots)) = schedule.substitutions, factors
+    return _scalars_back(_scalars_forth(rhs, lower, steps) * inverse_pivots, upper, steps)
+
+
+def _not_zero(pivots: Array) -> Array:
+    return jnp.where(abs(pivots) < _CANCELLED, _IN_ITS_PLACE, pivots)
+
+
+def _in_stretches(schedule: ScalarSchedule, entries: Array, inverse_pivots: Array) -> Array:
+    of_rows = take(inverse_pivots, schedule.substitutions[:, 0])
+    return jnp.stack([take(entries, places) * of_rows for places in schedule.entries])
+
+
 def _seated(schedule: TileSchedule, vector: Array, filling: float) -> Array:
     return take(jnp.append(vector, filling), schedule.unknowns.ravel()).reshape(-1, TILE)
 
@@ -78,15 +102,30 @@ def _subtract(vector: Array, places: Array, losses: Array) -> Array:
     return lax.scan(subtract, vector, (places, losses))[0]
 
 
+def _losses(step: Array, of_lefts: Array, of_right: Array, pivot: Scalar) -> Array:
+    right, first = step[1:3]
+    lefts = lax.dynamic_slice(of_lefts, [first], step[3:].shape, allow_negative_indices=False)
+    return lefts * (at(of_right, right) / pivot)
+
+
 @kernel
 def _eliminate_scalars(entries: Array, updates: Array) -> Array:
     def update(turn: Scalar, entries: Array) -> Array:
         step = at(updates, turn)
-        (pivot, right, first), targets = step[:3], step[3:]
-        lefts = lax.dynamic_slice(entries, [first], targets.shape, allow_negative_indices=False)
-        return _subtract(entries, targets, lefts * (at(entries, right) / at(entries, pivot)))
+        return _subtract(entries, step[3:], _losses(step, entries, entries, at(entries, step[0])))
 
     return loop(0, len(updates), update, entries)
+
+
+@kernel
+def _eliminate_both(upper: Array, lower: Array, updates: Array) -> tuple[Array, Array]:
+    def update(turn: Scalar, halves: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, (upper, lower) = at(updates, turn), halves
+        pivot = _not_zero(at(upper, step[0]))
+        above, below = _losses(step, lower, upper, pivot), _losses(step, upper, lower, pivot)
+        return _subtract(upper, step[3:], above), _subtract(lower, step[3:], below)
+
+    return loop(0, len(updates), update, (upper, lower))
 
 
 @kernel

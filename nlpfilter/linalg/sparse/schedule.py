@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nlpfilter.linalg.interface import Pattern
 from nlpfilter.linalg.kernel import INDEX
 from nlpfilter.linalg.sparse.assembly import Assembly
 from nlpfilter.linalg.sparse.symbolic import Structure
@@ -46,11 +47,30 @@ class TileSchedule(NamedTuple):
     places: np.ndarray
 
 
+class LuSchedule(NamedTuple):
+    """L has the pattern of U', so one list of steps serves both."""
+
+    symmetric: ScalarSchedule
+    sources: np.ndarray
+    """For the entries of U, and then of L': the place among the values, or one past their end."""
+
+
 Schedule = ScalarSchedule | TileSchedule
 
 
 def make_schedule(assembly: Assembly, structure: Structure) -> Schedule:
     return (_for_scalars if structure.tile_size == 1 else _for_tiles)(assembly, structure)
+
+
+def make_lu_schedule(assembly: Assembly, whole: Pattern) -> LuSchedule:
+    """`assembly` has the pattern of the matrix plus its transpose."""
+    structure = Structure(assembly.whole, np.arange(assembly.size), 1)
+    symmetric = _for_scalars(assembly, structure)
+    rows, columns = structure.places[whole.rows], structure.places[whole.columns]
+    entries = structure.tile_at(np.minimum(rows, columns), np.maximum(rows, columns))
+    sources = np.full((2, len(symmetric.sources)), len(rows), np.int32)
+    sources[(rows > columns).astype(int), entries] = np.arange(len(rows))
+    return LuSchedule(symmetric, sources)
 
 
 def _for_scalars(assembly: Assembly, structure: Structure) -> ScalarSchedule:
