@@ -47,6 +47,7 @@ nav:
       - compiled.md
       - cache.md
       - stages.md
+      - games.md
       - export.md
       - notebooks/README.md
   - Other ways in:

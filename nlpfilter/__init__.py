@@ -14,6 +14,8 @@ from nlpfilter.status import Status
 if TYPE_CHECKING:
     from nlpfilter.conic.problem import ConeProblem
     from nlpfilter.export import export_c
+    from nlpfilter.games.problem import Game, Player, minmax
+    from nlpfilter.games.responses import check_equilibrium
     from nlpfilter.interfaces.files import read
     from nlpfilter.interfaces.qp import quadratic_program
     from nlpfilter.interfaces.scipy import minimize
@@ -30,7 +32,9 @@ __all__ = [
     "ConeProblem",
     "Constraint",
     "Expectation",
+    "Game",
     "Options",
+    "Player",
     "Problem",
     "Result",
     "StageProblem",
@@ -38,12 +42,14 @@ __all__ = [
     "Tree",
     "between",
     "check_derivatives",
+    "check_equilibrium",
     "compile",
     "eq",
     "export_c",
     "geq",
     "leq",
     "minimize",
+    "minmax",
     "quadratic_program",
     "read",
     "solve",
@@ -53,12 +59,16 @@ __all__ = [
 _HOMES = {
     "ConeProblem": "conic.problem",
     "Expectation": "stages.statement",
+    "Game": "games.problem",
+    "Player": "games.problem",
     "Problem": "model.problem",
     "StageProblem": "stages.problem",
     "Tree": "stages.tree",
     "check_derivatives": "model.derivative_check",
     "export_c": "export",
+    "check_equilibrium": "games.responses",
     "minimize": "interfaces.scipy",
+    "minmax": "games.problem",
     "quadratic_program": "interfaces.qp",
     "read": "interfaces.files",
 }

@@ -140,7 +140,8 @@ class Result:
     """
 
     x: Any
-    fun: Scalar
+    fun: Any
+    """The objective. For a game, a dict with each player's."""
     status: Any
     """A `Status`; an integer array under `jit` or in a batch."""
     nit: Scalar
@@ -173,8 +174,8 @@ class Result:
         For a batch, a list with one for each member.
         """
         self._require_numbers("certificate")
-        if np.ndim(self.fun):
-            return [self._member(i).certificate for i in range(len(self.fun))]
+        if np.ndim(self.violation):
+            return [self._member(i).certificate for i in range(len(self.violation))]
         if self._proofs is None or self.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             return None
         return (
@@ -207,8 +208,8 @@ class Result:
     def message(self) -> Any:
         """What happened and what to try. For a batch, a list with one for each member."""
         self._require_numbers("message")
-        if np.ndim(self.fun):
-            return [self._member(i).message for i in range(len(self.fun))]
+        if np.ndim(self.violation):
+            return [self._member(i).message for i in range(len(self.violation))]
         sibling, options = self._origin.sibling, self._origin.options
         own = sibling and sibling.explain(self, options)
         return own or messages.explain(self, options, self._data())
@@ -219,8 +220,8 @@ class Result:
         if self._tape is None:
             return self._history
         self._require_numbers("history")
-        if np.ndim(self.fun):
-            return [self._member(i).history for i in range(len(self.fun))]
+        if np.ndim(self.violation):
+            return [self._member(i).history for i in range(len(self.violation))]
         history = tape.read(self._tape, self._origin.header(self.limits))
         history.status = Status(int(self.status))
         return history
@@ -258,9 +259,9 @@ class Result:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
 
     def _members(self) -> list["Result"]:
-        if not np.ndim(self.fun):
+        if not np.ndim(self.violation):
             return [self]
-        return [each for i in range(len(self.fun)) for each in self._member(i)._members()]
+        return [each for i in range(len(self.violation)) for each in self._member(i)._members()]
 
     def _require_numbers(self, name: str) -> None:
         if is_traced(self):
@@ -332,9 +333,10 @@ def make_result(
     if origin.lifted:
         n, m, (x, _, c, y, z, *_) = variables.size, rows.size, answer
         answer, extras = answer._replace(x=x[:n], c=c[:m], y=y[:m], z=z[:n]), (x[n:], y[m:], z[n:])
+    fun = -answer.f if origin.problem.maximize else answer.f
     return Result(
         variables.unflatten(answer.x),
-        -answer.f if origin.problem.maximize else answer.f,
+        source.costs.structure.unflatten([*fun]) if hasattr(source, "costs") else fun,
         *counts,
         violation=answer.violation,
         multipliers=rows.unflatten(answer.y),

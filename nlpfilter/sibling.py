@@ -2,6 +2,7 @@
 
 A problem's source names it in an attribute `sibling`. Of that source, the rest of the package then
 needs only the shapes, `x0`, `data`, `traits`, `limits`, `tune`, `derivatives` and `find_fault`.
+A source with several objectives has their shape in `costs`, and its answers have a vector as f.
 """
 
 from collections.abc import Callable

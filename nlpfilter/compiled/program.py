@@ -76,13 +76,15 @@ def trace_method(origin: Origin, task: Task, observe: Observer, log: Any) -> tup
 
 def pack(answer: Answer, counts: tuple[Scalar, ...]) -> Array:
     """`counts` holds the status, the iterations and the evaluations."""
-    scalars = answer.f, answer.mu, answer.objective_weight, answer.violation, *counts
-    return jnp.concatenate([answer.x, answer.z, answer.c, answer.y, jnp.array(scalars, float)])
+    scalars = jnp.array([answer.mu, answer.objective_weight, answer.violation, *counts], float)
+    return jnp.concatenate([answer.x, answer.z, answer.c, answer.y, jnp.ravel(answer.f), scalars])
 
 
 def unpack(source: Source, packed: Array) -> tuple[Answer, Array]:
     n, m = source.x0.size, source.rows.size
     x, z, rest = packed[:n], packed[n : 2 * n], packed[2 * n :]
     f, mu, weight, violation = rest[-7:-3]
+    if hasattr(source, "costs"):
+        f = rest[2 * m : -6]
     answer = Answer(x, f, rest[:m], rest[m : 2 * m], z, mu, weight, violation, None, None)
     return answer, rest[-3:].astype(np.int64)

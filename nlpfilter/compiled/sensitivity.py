@@ -22,7 +22,7 @@ from nlpfilter.model.lifted import LiftedSource
 from nlpfilter.native.routine import Compiled
 from nlpfilter.options import Options
 
-_SHIFTS = np.array([0.0, 1e-10, 1e-8])
+ROW_SHIFTS = np.array([0.0, 1e-10, 1e-8])
 """Of the rows, in turn: active rows that depend on each other need one."""
 
 
@@ -65,7 +65,7 @@ class Sensitivity:
         """F, and x, f, c, y and z. Pinned variables and inactive rows keep trivial equations."""
         limits, n = self._source.limits(TRACED, data), len(answer.x)
         own_x, own_y = unknowns[:n], unknowns[n:]
-        bound = _held_limit(active.pinned, answer.z, limits.lower, limits.upper)
+        bound = held_limit(active.pinned, answer.z, limits.lower, limits.upper)
         x = jnp.where(active.pinned, lax.stop_gradient(answer.x - bound) + bound, own_x)
         y = jnp.where(active.rows, own_y, 0.0)
 
@@ -74,7 +74,7 @@ class Sensitivity:
             return f + jnp.sum(y * c), (f, c)
 
         gradient, (f, c) = jax.grad(lagrangian, has_aux=True)(x)
-        gap = c - _held_limit(active.rows, answer.y, limits.row_lower, limits.row_upper)
+        gap = c - held_limit(active.rows, answer.y, limits.row_lower, limits.row_upper)
         residual = jnp.concatenate(
             [jnp.where(active.pinned, own_x, gradient), jnp.where(active.rows, gap, -own_y)]
         )
@@ -116,7 +116,7 @@ class Sensitivity:
         )
 
         def attempt(index: Scalar) -> tuple[Scalar, Array, Flag]:
-            rows = jnp.where(active.rows, jnp.asarray(_SHIFTS)[index], 1.0)
+            rows = jnp.where(active.rows, jnp.asarray(ROW_SHIFTS)[index], 1.0)
             found = model.solver.factor(Kkt(hessian, 1.0 * active.pinned, jacobian, rows), rhs)
             sound = (found.negative == layout.m) & ~found.singular
             # A large sparse solver stops refining at what a Newton step needs.
@@ -126,11 +126,11 @@ class Sensitivity:
             residual = rhs - jnp.concatenate([top + active.pinned * x, bottom])
             solution = found.solution + model.solver.solve(found.factor, residual)
             solution = jnp.where(sound, solution, np.nan)
-            return index + 1, solution, sound | (index + 1 == len(_SHIFTS))
+            return index + 1, solution, sound | (index + 1 == len(ROW_SHIFTS))
 
         return TRACED.retry(attempt, 0)[1]
 
 
-def _held_limit(active: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
+def held_limit(active: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
     limit = jnp.where(multiplier > 0, upper, lower)
     return jnp.where(active & jnp.isfinite(limit), limit, 0.0)

@@ -33,6 +33,7 @@ class _Info(ctypes.Structure):
         *((name, ctypes.c_double) for name in ("objective", "violation", "mu")),
         *((name, _REALS) for name in ("multipliers", "bound_multipliers", "constraint_values")),
         ("certificate", _REALS),
+        ("objectives", _REALS),
     )
 
 
@@ -100,7 +101,9 @@ class Library:
             self._last, n, m = x.copy(), x.size, source.rows.size
             c, y = _copied(info.constraint_values, m), _copied(info.multipliers, m)
             z, proofs = _copied(info.bound_multipliers, n), self._proofs(info)
-        f = objective_sign(problem) * info.objective
+            f = objective_sign(problem) * info.objective
+            if hasattr(source, "costs"):
+                f = _copied(info.objectives, source.costs.size)
         answer = Answer(x, f, c, y, z, info.mu, 1.0, info.violation, None, None)
         counts = Status(info.status), info.iterations, info.evaluations
         origin = Origin(problem, options, "c", self._origin.sibling)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from nlpfilter.jaxpr.lazy import tree_leaves
 from nlpfilter.journal.history import Header
 from nlpfilter.journal.record import Move, Phase, Record
 
@@ -103,7 +104,8 @@ class Progress:
         self._bar.update(record.iteration - self._bar.n)
 
     def finish(self, result: Any) -> None:
-        self._bar.set_postfix_str(f"objective {result.fun:.6g}, {result.status}", refresh=False)
+        costs = ", ".join(f"{cost:.6g}" for cost in tree_leaves(result.fun))
+        self._bar.set_postfix_str(f"objective {costs}, {result.status}", refresh=False)
 
     def close(self) -> None:
         self._bar.close()

@@ -11,8 +11,26 @@ from nlpfilter.model.tracing import trace_problem
 from nlpfilter.model.trees import as_flag, snapshot
 
 
+class Retraced:
+    """An immutable statement whose `_source` is made by `__post_init__`."""
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, _memo: Any) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace does not pickle, so the functions do, and are traced again on loading."""
+        return {name: value for name, value in vars(self).items() if name != "_source"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # type: ignore[attr-defined]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Problem:
+class Problem(Retraced):
     """Minimize objective(x) subject to the constraints and to lower <= x <= upper.
 
     `x0` and `params` are arrays or pytrees of arrays. With `params`, every function takes
@@ -50,11 +68,11 @@ class Problem:
         keep = lambda name, value: object.__setattr__(self, name, value)
         keep("maximize", as_flag(self.maximize, "maximize"))
         keep("x0", snapshot(self.x0, "x0"))
-        keep("constraints", tuple(map(_own_copy, as_constraints(self.constraints))))
-        keep("lower", _copy_limit(self.lower))
-        keep("upper", _copy_limit(self.upper))
+        keep("constraints", tuple(map(own_copy, as_constraints(self.constraints))))
+        keep("lower", copy_limit(self.lower))
+        keep("upper", copy_limit(self.upper))
         once = isinstance(self.bounds, Iterator)
-        keep("bounds", _copy_limit(list(self.bounds) if once else self.bounds))
+        keep("bounds", copy_limit(list(self.bounds) if once else self.bounds))
         trace = trace_problem(
             self.objective, self.x0, self.constraints, self.lower, self.upper, self.bounds,
             self.params, self.maximize,
@@ -65,29 +83,15 @@ class Problem:
     def _make_source(self, trace: Any) -> TracedSource:
         return TracedSource(trace, self.sparsity)
 
-    def __copy__(self) -> Self:
-        return self
-
-    def __deepcopy__(self, _memo: Any) -> Self:
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A trace does not pickle, so the functions do, and are traced again on loading."""
-        return {name: value for name, value in vars(self).items() if name != "_source"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
-
     def __repr__(self) -> str:
         name = "" if self.name is None else f" {self.name!r}"
         source = self._source
         return f"<Problem{name}: {source.variables.size} variables, {source.rows.size} rows>"
 
 
-def _copy_limit(limit: Any) -> Any:
+def copy_limit(limit: Any) -> Any:
     return limit if callable(limit) else copy.deepcopy(limit)
 
 
-def _own_copy(block: Constraint) -> Constraint:
-    return replace(block, lower=_copy_limit(block.lower), upper=_copy_limit(block.upper))
+def own_copy(block: Constraint) -> Constraint:
+    return replace(block, lower=copy_limit(block.lower), upper=copy_limit(block.upper))

@@ -51,13 +51,13 @@ def as_run(subject: Any) -> Run:
     elif not hasattr(subject, "history"):
         kind = type(subject).__name__
         raise TypeError(f"a plot needs a Result, a History or a journal's folder, not a {kind}")
-    elif np.ndim(subject.fun):
+    elif np.ndim(subject.violation):
         raise ValueError("this result is a batch; plot one member, such as result.history[0]")
     elif subject.history is None:
         raise ValueError("this result has no history; use compile(problem, history=True)")
     else:
         status, limits = Status(int(subject.status)), Limits(*map(np.asarray, subject.limits))
-        is_whole = hasattr(source_of(subject.problem), "model")  # A pickle drops the functions.
+        is_whole = hasattr(source_of(subject.problem), "patterns")  # Not so in a pickle.
         problem = subject.problem if is_whole else None
         history = subject.history or History(subject.history.header, [_start_of(subject)])
         run = Run(history, status, limits, problem, subject.params)
@@ -100,6 +100,8 @@ def model_options(source: Any) -> Options:
 def evaluator(run: Run) -> Callable[[np.ndarray], tuple[Any, np.ndarray]]:
     """x -> (f, c), with NaN where a callback's arithmetic fails."""
     source = source_of(run.problem)
+    if hasattr(source, "evaluator"):
+        return source.evaluator(_data(run))
     values = source.model(EAGER, model_options(source), _data(run)).functions.values
 
     def evaluate(x: np.ndarray) -> tuple[Any, np.ndarray]:

@@ -51,7 +51,7 @@ def _failure(result: Any, status: Status, options: Options, data: tuple[np.ndarr
             f"bound or constraint.{sense}"
         )
     if status == Status.EVALUATION_ERROR:
-        return _undefined(source, source.find_fault(options, x, data), x, result.nit == 0)
+        return undefined(source, source.find_fault(options, x, data), x, result.nit == 0)
     return f"{why_stopped(status, options)} {_standing(result)}"
 
 
@@ -73,7 +73,7 @@ def why_stopped(status: Status, options: Options) -> str:
 def _standing(result: Any) -> str:
     if np.isnan(result.fun):
         return "Nothing was evaluated yet, so the result holds the start."
-    missed = _missed_rows(result)
+    missed = missed_rows(result)
     if not missed:
         return "The result holds the best point found, which is feasible."
     return f"The result holds the best point found, which still violates {missed}."
@@ -85,23 +85,23 @@ def _infeasible(result: Any) -> str:
         return "Infeasible: with these params, a lower limit is above its upper one, or is NaN."
     return (
         "Infeasible: no point nearby meets all the constraints. The result holds the one that "
-        f"comes closest, which violates {_missed_rows(result)}. Check those for a wrong sign, unit "
+        f"comes closest, which violates {missed_rows(result)}. Check those for a wrong sign, unit "
         "or limit, and for a conflict with other constraints or the bounds. If the constraints "
         "are nonlinear, another x0 may still lead to a feasible point."
     )
 
 
-def _missed_rows(result: Any) -> str:
+def missed_rows(result: Any) -> str:
     limits, c = result.limits, flat(result.constraint_values)
     excess = abs(c - np.clip(c, limits.row_lower, limits.row_upper))
     missed = np.flatnonzero(excess > max(1e-8, 1e-4 * excess.max(initial=0.0)))
     worst = missed[np.argsort(-excess[missed], kind="stable")]
     rows: Shape = source_of(result.problem).rows
     shown = [f"{rows.name(int(i))} (off by {excess[i]:.3g})" for i in worst[:_MOST_NAMES]]
-    return _listed(shown, len(worst))
+    return listed(shown, len(worst))
 
 
-def _undefined(source: Any, fault: Fault | None, x: np.ndarray, at_start: bool) -> str:
+def undefined(source: Any, fault: Fault | None, x: np.ndarray, at_start: bool) -> str:
     opening = "Evaluation error at the start" if at_start else "Evaluation error"
     causes = "a log, root or power of a negative number, a division by zero or an overflow"
     if fault is not None and fault.what != "value":
@@ -114,7 +114,7 @@ def _undefined(source: Any, fault: Fault | None, x: np.ndarray, at_start: bool) 
         return f"{opening}: a function or derivative gave NaN or infinity. {remedy}"
     function = "the objective" if fault.row is None else source.rows.name(fault.row)
     shown = [_valued(source, x, i) for i in fault.variables[:_MOST_NAMES]]
-    where = f" at {_listed(shown, len(fault.variables))}" if shown else ""
+    where = f" at {listed(shown, len(fault.variables))}" if shown else ""
     return f"{opening}: the {fault.what} of {function} is NaN or infinite{where}. {remedy}"
 
 
@@ -122,6 +122,6 @@ def _valued(source: Any, x: np.ndarray, index: int) -> str:
     return f"{source.variables.name(index)} = {x[index]:.6g}"
 
 
-def _listed(shown: list[str], count: int) -> str:
+def listed(shown: list[str], count: int) -> str:
     rest = f" and {count - len(shown):,} more" if count > len(shown) else ""
     return ", ".join(shown) + rest

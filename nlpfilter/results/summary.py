@@ -3,6 +3,7 @@
 import html
 import textwrap
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,19 +115,25 @@ def _contents(result: Any) -> tuple[str, list[tuple[str, str]], list[_Group]]:
         return f"{name}: being traced by JAX, so it has no values yet", [], []
     if not _holds_numbers(result):
         return f"{name}: a pytree with other leaves", [("x", repr(result.x))], []
-    if np.ndim(result.fun):
-        return f"{name}: a batch of shape {np.shape(result.fun)}", _batch_facts(result), []
+    if np.ndim(result.violation):
+        return f"{name}: a batch of shape {np.shape(result.violation)}", _batch_facts(result), []
     source, status = source_of(result.problem), Status(int(result.status))
     count, evaluations = int(result.nit), int(result.nfev)
     facts = [
         ("message", result.message),
-        ("objective", f"{float(result.fun):.10g}"),
+        ("objective", objective_text(result, "{:.10g}".format)),
         *([("violation", f"{float(result.violation):.2g}")] if source.rows.size else []),
         ("iterations", f"{count}, with {evaluations} evaluation{'s' * (evaluations != 1)}"),
         *([("replaced", _few(result.replaced))] if result.replaced else []),
         *_variables(source.variables, flat(result.x)),
     ]
     return f"{name}: {status}", facts, _groups(result, source.variables, source.rows, status)
+
+
+def objective_text(result: Any, show: Callable[[Any], str]) -> str:
+    if not isinstance(result.fun, dict):
+        return show(np.asarray(result.fun))
+    return _few(tuple(f"{name}: {show(np.asarray(cost))}" for name, cost in result.fun.items()))
 
 
 def _few(names: tuple[str, ...]) -> str:
@@ -137,20 +144,20 @@ def _few(names: tuple[str, ...]) -> str:
 def _holds_numbers(result: Any) -> bool:
     """False after `jax.tree.map` or `eval_shape` has put other things in the leaves."""
     kinds = np.ndarray, np.generic, int, float, *([jax.Array] if is_loaded() else [])
-    if not all(isinstance(leaf, kinds) for leaf in (result.fun, *tree_leaves(result.x))):
+    if not all(isinstance(leaf, kinds) for leaf in (result.violation, *tree_leaves(result.x))):
         return False
-    size = source_of(result.problem).variables.size * np.size(result.fun)
+    size = source_of(result.problem).variables.size * np.size(result.violation)
     return flat(result.x).size == size and bool(np.isin(result.status, list(Status)).all())
 
 
 def _batch_facts(result: Any) -> list[tuple[str, str]]:
-    if not np.size(result.fun):
+    if not np.size(result.violation):
         return []
     counts = Counter(np.ravel(result.status).tolist()).most_common()
     spread = lambda values, form: f"{np.min(values):{form}} to {np.max(values):{form}}"
     return [
         ("status", ", ".join(f"{count:,} {Status(int(code))}" for code, count in counts)),
-        ("objective", spread(np.asarray(result.fun), ".6g")),
+        ("objective", objective_text(result, lambda values: spread(values, ".6g"))),
         ("violation", spread(np.asarray(result.violation), ".2g")),
         ("iterations", spread(np.asarray(result.nit), "g")),
     ]

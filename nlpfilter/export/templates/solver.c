@@ -31,6 +31,7 @@ int ${name}_solve(void *work, const double *params, double *x, ${name}_info *inf
     info->bound_multipliers = last + $at_bound_multipliers;
     info->constraint_values = last + $at_constraint_values;
     info->certificate = ${certificate}NULL;
+    info->objectives = last + $at_objective;
   }
   return status;
 }

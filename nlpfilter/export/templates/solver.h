@@ -54,6 +54,8 @@ typedef struct ${name}_info {
   const double *constraint_values; /* ${NAME}_N_ROWS */
   /* NULL, unless the conic method has a proof: multipliers if infeasible, a ray if unbounded. */
   const double *certificate;
+  /* For a game, each player's objective, by sorted name. The first is `objective`. */
+  const double *objectives;
 } ${name}_info;
 
 /* The start and the parameters that the problem was exported with. */

@@ -1,0 +1,1 @@
+"""Ready-made games. Each module has builders that return a `Game`."""
