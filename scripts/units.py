@@ -97,8 +97,11 @@ def cell(problems: Sequence[Any], part: str, power: int | str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--names", metavar="LIST", help="only these, and leave the page alone")
+    parser.add_argument("--cutest", action="store_true", help="from CUTEst, which is much faster")
     arguments = parser.parse_args()
     names = select("hs", names=arguments.names)
+    if arguments.cutest:
+        names = [f"cutest:{short_name(name)}" for name in names]
     problems = [replace(with_patterns(catalog.find(n)), name=short_name(n)) for n in names]
     rows = [[part, *(cell(problems, part, p) for p in (*POWERS, MIXED))] for part in PARTS]
     text = pages.table(["multiplied by", *(f"1e{power}" for power in POWERS), MIXED], rows)

@@ -1,33 +1,10 @@
 """The search direction: a Newton step on the barrier problem's optimality conditions."""
 
-from typing import Any, NamedTuple
-
-from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.method import barrier, newton
 from nlpfilter.method.inertia import factor_with_correct_inertia
-from nlpfilter.method.newton import Aimed, Direction, System
+from nlpfilter.method.newton import Aimed, Course, Direction
 from nlpfilter.method.safeguards import free_mu
-from nlpfilter.method.state import Iterate, Method, State
-
-_LEAST_TOL = 1e-150
-"""With `tiny_step_tol` at zero, the negligible step must still tell a direction's size."""
-
-
-class Course(NamedTuple):
-    """A direction, with what it takes to correct it and to follow it with the multipliers."""
-
-    direction: Direction
-    hessian: Any
-    system: System
-    rhs: Array
-    aim: Array
-    stiffness: Array
-    """z / distance, as the matrix has it."""
-    slope: Scalar
-    negligible_step: Scalar
-    """A step shorter than this changes no variable beyond round-off."""
-    path: Scalar
-    sound: Flag
+from nlpfilter.method.state import Method, State
 
 
 def newton_direction(method: Method, state: State) -> tuple[State, Course]:
@@ -47,7 +24,7 @@ def newton_direction(method: Method, state: State) -> tuple[State, Course]:
         return Aimed(found.direction, mu, mu * method.form.box.present, rhs, slope)
 
     aimed = engine.cond(free, lambda: free_mu.predictor_corrector(method, state, found), plain)
-    negligible = negligible_step(method, iterate, aimed.direction)
+    negligible = newton.negligible_step(method, iterate, aimed.direction)
     course = Course(
         direction=aimed.direction,
         hessian=hessian,
@@ -62,8 +39,3 @@ def newton_direction(method: Method, state: State) -> tuple[State, Course]:
     )
     state = free_mu.with_mu(method, state, aimed.mu)
     return state._replace(shifts=found.shifts, memory=memory), course
-
-
-def negligible_step(method: Method, iterate: Iterate, direction: Direction) -> Scalar:
-    size = method.engine.norm(direction.v / (method.form.box.unit + abs(iterate.point.v)))
-    return method.engine.larger(method.options.tiny_step_tol, _LEAST_TOL) / size

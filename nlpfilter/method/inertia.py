@@ -1,24 +1,16 @@
 """Inertia correction: shift the Newton matrix until its step leads downhill."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import newton
-from nlpfilter.method.newton import Direction, System
+from nlpfilter.method.newton import Corrected, Direction
 from nlpfilter.method.safeguards import dependent_rows
 from nlpfilter.method.state import Iterate, Method, Shifts
 
 NO_SHIFTS = Shifts(hessian=0.0, rows=0.0, last_hessian=0.0, row_streak=0)
 _FAR_OFF = 1e5
 """A shift this many times the last shows that the last says nothing of this matrix."""
-
-
-class Corrected(NamedTuple):
-    system: System
-    direction: Direction
-    shifts: Shifts
-    path: Scalar
-    sound: Flag
 
 
 def factor_with_correct_inertia(

@@ -7,8 +7,7 @@ import numpy as np
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import barrier, correction
 from nlpfilter.method.acceptance import Judgement, Reference, judge, shortest_step
-from nlpfilter.method.direction import Course
-from nlpfilter.method.newton import Direction
+from nlpfilter.method.newton import Course, Direction
 from nlpfilter.method.safeguards import extrapolation, leash
 from nlpfilter.method.state import Method, Point, State
 

@@ -2,15 +2,17 @@
 
 from typing import Any, NamedTuple
 
-from nlpfilter.engine import Array, Scalar
+from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.linalg.interface import Factorization
 from nlpfilter.linalg.interface import Kkt as Matrix
 from nlpfilter.method.barrier import barrier_force
 from nlpfilter.method.optimality import only_free
-from nlpfilter.method.state import Iterate, Method
+from nlpfilter.method.state import Iterate, Method, Shifts
 
 _LEAST_CURVATURE = 1e-30
 """Keeps the inverse finite for an auxiliary variable that has no bound."""
+_LEAST_TOL = 1e-150
+"""With `tiny_step_tol` at zero, the negligible step must still tell a direction's size."""
 
 
 class Direction(NamedTuple):
@@ -35,6 +37,36 @@ class System(NamedTuple):
     factor: Any
     compliances: tuple[Array, ...]
     """For each auxiliary block, the inverse of its diagonal."""
+
+
+class Corrected(NamedTuple):
+    system: System
+    direction: Direction
+    shifts: Shifts
+    path: Scalar
+    sound: Flag
+
+
+class Course(NamedTuple):
+    """A direction, with what it takes to correct it and to follow it with the multipliers."""
+
+    direction: Direction
+    hessian: Any
+    system: System
+    rhs: Array
+    aim: Array
+    stiffness: Array
+    """z / distance, as the matrix has it."""
+    slope: Scalar
+    negligible_step: Scalar
+    """A step shorter than this changes no variable beyond round-off."""
+    path: Scalar
+    sound: Flag
+
+
+def negligible_step(method: Method, iterate: Iterate, direction: Direction) -> Scalar:
+    size = method.engine.norm(direction.v / (method.form.box.unit + abs(iterate.point.v)))
+    return method.engine.larger(method.options.tiny_step_tol, _LEAST_TOL) / size
 
 
 def scaled_jacobian(method: Method, iterate: Iterate) -> Array:

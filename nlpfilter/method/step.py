@@ -9,9 +9,10 @@ from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.journal.record import Move
 from nlpfilter.method import barrier
 from nlpfilter.method.barrier_update import update_barrier
-from nlpfilter.method.direction import Course, newton_direction
+from nlpfilter.method.direction import newton_direction
 from nlpfilter.method.filter import augment
 from nlpfilter.method.linesearch import Candidate, Search, line_search
+from nlpfilter.method.newton import Course
 from nlpfilter.method.optimality import iterate_at
 from nlpfilter.method.safeguards import (
     chord,

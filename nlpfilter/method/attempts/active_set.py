@@ -10,9 +10,8 @@ import numpy as np
 
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.method.acceptance import reference_at
-from nlpfilter.method.direction import Course
 from nlpfilter.method.linesearch import line_search
-from nlpfilter.method.newton import multiplier_step
+from nlpfilter.method.newton import Course, multiplier_step
 from nlpfilter.method.safeguards import tiny_steps
 from nlpfilter.method.state import BLOCKED, Iterate, Method, Point, State, Trial
 from nlpfilter.method.step import kind_of_move, move_to, stride_of

@@ -11,8 +11,8 @@ from nlpfilter.method.attempts.attempt import Attempt, Way
 from nlpfilter.method.attempts.main_phase import Conduct, run_main_phase
 from nlpfilter.method.attempts.sequel import following
 from nlpfilter.method.attempts.start import Setting, begin
-from nlpfilter.method.direction import Course
 from nlpfilter.method.driver import first_state
+from nlpfilter.method.newton import Course
 from nlpfilter.method.safeguards import leash, units
 from nlpfilter.method.state import RUNNING, Answer, Grade, Iterate, Ledger, Method, State
 from nlpfilter.method.step import search_along

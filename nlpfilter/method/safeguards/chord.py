@@ -11,8 +11,7 @@ import numpy as np
 from nlpfilter.engine import Flag, Scalar, no
 from nlpfilter.journal.record import Move
 from nlpfilter.method import barrier, newton
-from nlpfilter.method.direction import Course, negligible_step
-from nlpfilter.method.newton import Direction
+from nlpfilter.method.newton import Course, Direction, negligible_step
 from nlpfilter.method.safeguards import free_mu
 from nlpfilter.method.state import Iterate, Method, State
 

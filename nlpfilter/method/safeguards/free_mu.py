@@ -4,8 +4,7 @@ import numpy as np
 
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import barrier, newton
-from nlpfilter.method.inertia import Corrected
-from nlpfilter.method.newton import Aimed, Direction
+from nlpfilter.method.newton import Aimed, Corrected, Direction
 from nlpfilter.method.state import Barrier, Iterate, Method, State
 from nlpfilter.method.strategies import RULES, Centrality
 
