@@ -60,6 +60,7 @@ class Library:
             raise ValueError(f"{path} was exported by a newer nlpfilter; upgrade to load it")
         if own["layout"] != layout_digest(self._origin.source):
             raise ValueError(f"{path} was exported for other variables, rows or params")
+        self._proves_with_bounds = own["proves_with_bounds"]
         self._options = replace(self._origin.options, max_iter=own["max_iter"], tol=own["tol"])
         self._work = np.zeros(self._function("work_size", ctypes.c_size_t)(), np.uint8)
         self._solve = self._function("solve", ctypes.c_int, *[_ADDRESS] * 4)
@@ -112,12 +113,13 @@ class Library:
     def _proofs(self, info: _Info) -> Proofs | None:
         if not info.certificate:
             return None
-        source = self._origin.source
+        variables, rows = self._origin.source.variables, self._origin.source.rows
         if info.status == Status.UNBOUNDED:
-            return Proofs(
-                None, source.variables.unflatten(_copied(info.certificate, source.x0.size))
-            )
-        return Proofs(source.rows.unflatten(_copied(info.certificate, source.rows.size)), None)
+            return Proofs(None, variables.unflatten(_copied(info.certificate, variables.size)))
+        if not self._proves_with_bounds:
+            return Proofs(rows.unflatten(_copied(info.certificate, rows.size)), None)
+        y, z = np.split(_copied(info.certificate, rows.size + variables.size), [rows.size])
+        return Proofs((rows.unflatten(y), variables.unflatten(z)), None)
 
     def _function(self, suffix: str, returns: Any, *arguments: Any) -> Any:
         return ctypes.CFUNCTYPE(returns, *arguments)((f"{self._name}_{suffix}", self._library))

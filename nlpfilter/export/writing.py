@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from nlpfilter.api import sibling_of
+from nlpfilter.conic.sibling import ConicMethod
 from nlpfilter.export import folder as folders
 from nlpfilter.export.answers import expected_answer
 from nlpfilter.export.names import check_name, comment, layout, layout_digest
@@ -89,7 +90,9 @@ def origin_of(problem: Any, given: dict[str, Any]) -> Origin:
     for option, why in _NOT_IN_C.items():
         if getattr(options, option) != getattr(Options, option):
             raise ValueError(f"option {option} cannot be exported, since the C {why}")
-    if sibling and options.linear_solver == "auto":
+    if isinstance(sibling, ConicMethod):
+        if options.linear_solver == "pivoting":
+            raise ValueError("the conic method has no pivoting in C; leave linear_solver at 'auto'")
         options = replace(options, linear_solver="fixed-order")
     return Origin(problem, options, "c", sibling)
 
@@ -116,6 +119,7 @@ def solver_fields(origin: Origin, name: str) -> dict[str, Any]:
     proofs = [part for part in ("infeasible", "unbounded") if part in record]
     description = {"format": folders.FORMAT, "layout": layout_digest(source)}
     description |= {"max_iter": options.max_iter, "tol": options.tol}
+    description["proves_with_bounds"] = options.method == "conic" and not hasattr(source, "sibling")
     members = lambda texts: ",\n".join(
         f"  {upper}_{member.name} = {member.value} /* {text} */" for member, text in texts.items()
     )

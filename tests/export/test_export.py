@@ -212,6 +212,25 @@ def test_the_self_test_fails_on_another_answer(folder, ball, tmp_path):
         run(tmp_path / "a.out")
 
 
+@needs_compiler
+def test_a_cone_problem_is_solved_or_proved_infeasible(tmp_path):
+    """The lowest point of a disc, to the right of a wall."""
+    G, h = np.array([[-1.0, 0], [0, 0], [-1, 0], [0, -1]]), np.array([-0.6, 1, 0, 0])
+    solver = built(nf.ConeProblem([0.0, 1.0], G, h, linear=1, cones=[3]), tmp_path)
+    np.testing.assert_allclose(solver().x, [0.6, -0.8], atol=1e-6)
+    np.testing.assert_allclose(
+        solver(params={"c": [0, -1.0]}, start="warm").x, [0.6, 0.8], atol=1e-6
+    )
+    assert solver(max_iter=2).status == Status.MAX_ITER
+    h[0] = -2
+    result = solver(params={"h": h})
+    assert result.status == Status.INFEASIBLE
+    z = result.certificate[1]
+    assert h @ z < 0 and abs(G.T @ z).max() < -1e-6 * h @ z
+    run(CC, *STRICT, *SANITIZED, "solver-selftest.c", "solver.c", "-lm", folder=tmp_path)
+    run(tmp_path / "a.out")
+
+
 def dependent_rows(size):
     rows = lambda x: jnp.concatenate([x[:-1] ** 2 - x[1:]] * 2)
     return nf.Problem(lambda x: ((x - 1) ** 2).sum(), np.full(size, 0.9), constraints=[nf.eq(rows)])
@@ -224,6 +243,7 @@ CASES = {
     "dependent rows": lambda: (dependent_rows(40), {}),
     "few stages with rows": lambda: (problems.load("rocket_car_staged", steps=6), {}),
     "tree": lambda: (problems.load("portfolio_staged", depth=2), {}),
+    "conic": lambda: (problems.load("masses", masses=2, steps=4), {"method": "conic"}),
     "no Hessian": lambda: (problems.load("HS35"), {"hessian_approximation": "limited-memory"}),
 }
 

@@ -52,7 +52,8 @@ typedef struct ${name}_info {
   const double *multipliers;       /* ${NAME}_N_ROWS */
   const double *bound_multipliers; /* ${NAME}_N_VARIABLES */
   const double *constraint_values; /* ${NAME}_N_ROWS */
-  /* NULL, unless the conic method has a proof: multipliers if infeasible, a ray if unbounded. */
+  /* NULL, unless the conic method has a proof. If unbounded, it is a ray. If infeasible, it is the
+     multipliers of the rows, and then of the bounds if the problem is no ConeProblem. */
   const double *certificate;
   /* For a game, each player's objective, by sorted name. The first is `objective`. */
   const double *objectives;
