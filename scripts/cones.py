@@ -32,9 +32,9 @@ Entrant = Callable[[np.ndarray], tuple[float, float]]
 
 def timed(solve: Callable[[np.ndarray], float]) -> Entrant:
     def run(b: np.ndarray) -> tuple[float, float]:
-        began = time.perf_counter()
+        began = time.process_time()
         objective = solve(b)
-        return time.perf_counter() - began, objective
+        return time.process_time() - began, objective
 
     return run
 
@@ -60,8 +60,9 @@ def entrants(problem: nf.ConeProblem) -> dict[str, Entrant]:
         return timed(lambda _: kept.solve().obj_val + problem.offset)(b)
 
     def by_ecos(b: np.ndarray) -> tuple[float, float]:
-        info = ecos.solve(*arguments, b, verbose=False)["info"]
-        return info["timing"]["tsolve"], info["pcost"] + problem.offset
+        began, info = time.process_time(), ecos.solve(*arguments, b, verbose=False)["info"]
+        seconds = time.process_time() - began - info["timing"]["tsetup"]
+        return seconds, info["pcost"] + problem.offset
 
     return {
         "compiled": timed(lambda b: compiled(params={"b": b}).fun),
@@ -71,7 +72,7 @@ def entrants(problem: nf.ConeProblem) -> dict[str, Entrant]:
     }
 
 
-def controllers(states: int = 20, rounds: int = 9) -> str:
+def controllers(states: int = 20, rounds: int = 5) -> str:
     lines = []
     for name, size in CONTROLLERS.items():
         problem, random = problems.load(name), np.random.default_rng(0)
@@ -81,7 +82,8 @@ def controllers(states: int = 20, rounds: int = 9) -> str:
             b = problem.b.copy()
             b[:size] += 0.02 * random.normal(size=size)
             turns = [[run(b) for run in field.values()] for _ in range(rounds)]
-            runs = dict(zip(field, map(min, zip(*turns, strict=True)), strict=True))
+            middles = (sorted(each)[rounds // 2] for each in zip(*turns, strict=True))
+            runs = dict(zip(field, middles, strict=True))
             for key, (spent, objective) in runs.items():
                 if not np.isclose(objective, runs["Clarabel"][1], rtol=1e-5):
                     raise SystemExit(f"{name}: {key} has {objective}, but not Clarabel")
