@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nlpfilter.core.choice import run_method
+from nlpfilter.core.pinned import run_with_pins
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.jaxpr.lazy import outside_tracing
 from nlpfilter.journal.desk import Desk
@@ -13,15 +14,13 @@ from nlpfilter.method.answer import no_answer
 from nlpfilter.model.source import source_of
 from nlpfilter.model.trees import is_traced
 from nlpfilter.result import Origin, Outline, Result, make_result
-from nlpfilter.sibling import Ending, Sibling
-from nlpfilter.status import Status
+from nlpfilter.sibling import Sibling
 from nlpfilter.task import model_for, options_for, read_task, restated
 
 if TYPE_CHECKING:  # They import JAX, which a problem of callbacks does without.
     from nlpfilter.compiled import Solver
     from nlpfilter.model.problem import Problem
 
-_VERDICTS = Status.SOLVED, Status.ACCEPTABLE, Status.INFEASIBLE, Status.UNBOUNDED
 _PROBLEM_KEYWORDS = ("constraints", "lower", "upper", "bounds", "name", "sparsity", "maximize")
 
 
@@ -74,7 +73,7 @@ def _solve(
         if sibling:
             ending = sibling.run(settings, task, watch)
         else:
-            run = partial(_run_with_pins, origin.source) if model.pins else run_method
+            run = partial(run_with_pins, origin.source) if model.pins else run_method
             ending = run(model, settings, task.guess, task.x0, watch, desk.on_evaluation)
         status, best, nit, nfev, origin.engine, proofs = ending
         if best is None:
@@ -85,28 +84,6 @@ def _solve(
         result = make_result(origin, best, (status, nit, nfev), data, None, desk.history, proofs)
         desk.finish(result)
     return result
-
-
-def _run_with_pins(
-    source: Any, model: Any, options: Any, guess: Any, x0: np.ndarray, watch: Any, listener: Any
-) -> Ending:
-    pins = model.pins
-
-    def watch_stated(record: Any) -> bool:
-        y, z = pins.on_rows(record.multipliers, record.bound_multipliers)
-        return watch(record._replace(multipliers=y, bound_multipliers=z))
-
-    pinned, held = pins.applied(model, guess)
-    ending = run_method(pinned, options, held, x0, watch_stated, listener)
-    if (best := ending.best) is None:
-        return ending
-    if ending.status not in _VERDICTS:
-        y, z = pins.on_rows(best.y, best.z)
-    elif found := pins.exact_at(source, best.x, best.c, best.y, best.z):
-        y, z = found
-    else:
-        return run_method(model, options, guess, x0, watch, listener)
-    return ending._replace(best=best._replace(y=y, z=z))
 
 
 def compile(problem: "Problem", **options: Any) -> "Solver":

@@ -1,6 +1,7 @@
 """The tests have a cache of their own, with the core in it. They start no build unasked."""
 
 import os
+import signal
 
 import pytest
 
@@ -20,3 +21,11 @@ def _own_cache(tmp_path_factory):
             supply.fill(others=[ConicVariant()])
         patch.setattr(supply, "build_in_background", lambda variant: None)
         yield
+
+
+@pytest.fixture
+def pythons_sigint():
+    """A test run in the background starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -7,7 +7,8 @@ import numpy as np
 from nlpfilter.caching.shelf import Shelf
 from nlpfilter.core.bindings import BINDINGS, Binding
 from nlpfilter.core.packing import RecordReader, unpack_answer
-from nlpfilter.core.variants import Variant, numbers_of
+from nlpfilter.core.settings import numbers_of
+from nlpfilter.core.variants import Variant
 from nlpfilter.engine import fixed_noise
 from nlpfilter.journal.record import Record
 from nlpfilter.method.state import Answer

@@ -10,7 +10,7 @@ import numpy as np
 
 from nlpfilter.core.algebra import ALGEBRAS, Calls, real
 from nlpfilter.core.packing import pack_answer, pack_record
-from nlpfilter.core.variants import CHOICES, NUMBERS, Variant
+from nlpfilter.core.settings import CHOICES, NUMBERS
 from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.engine.traced import TRACED
 from nlpfilter.journal.record import Record
@@ -24,8 +24,8 @@ from nlpfilter.native.ir.sizes import polynomial_of, stand_ins
 from nlpfilter.native.session import Interface
 
 
-def build_core(variant: Variant) -> Image:
-    algebra, call = ALGEBRAS[variant.algebra](variant.exact), Calls()
+def build_core(kind: str, exact: bool, choices: tuple[Any, ...]) -> Image:
+    algebra, call = ALGEBRAS[kind](exact), Calls()
     n, m = stand_ins(2)
     examples = algebra.inputs | {
         **dict.fromkeys(["lower", "upper", "x0", "x", "z"], real(n)),
@@ -41,7 +41,8 @@ def build_core(variant: Variant) -> Image:
         return log, call("observe", jax.ShapeDtypeStruct((), np.int64), *news)
 
     def solve(given: dict[str, Array]) -> tuple[Array, Scalar]:
-        engine, options = open_engine(given["sizes"], given["noise"]), _options(variant, given)
+        engine = open_engine(given["sizes"], given["noise"])
+        options = _options(exact, choices, given)
         mu, weight, warm, quadratic = given["scalars"]
         limits = Limits(*(given[name] for name in Limits._fields))
         traits = Traits(True, True, True, quadratic=quadratic > 0)
@@ -73,9 +74,9 @@ def open_engine(sizes: Array, noise: Array = None) -> Engine:
     return TRACED._replace(size=size, noise=first_of_noise)
 
 
-def _options(variant: Variant, given: dict[str, Array]) -> Any:
+def _options(exact: bool, chosen: tuple[Any, ...], given: dict[str, Array]) -> Any:
     pairs = zip(NUMBERS.items(), given["numbers"], strict=True)
     numbers = {name: value.astype(kind) for (name, kind), value in pairs}
-    choices = dict(zip(CHOICES, variant.choices, strict=True))
-    approximation = "exact" if variant.exact else "limited-memory"
+    choices = dict(zip(CHOICES, chosen, strict=True))
+    approximation = "exact" if exact else "limited-memory"
     return SimpleNamespace(**numbers, **choices, hessian_approximation=approximation)

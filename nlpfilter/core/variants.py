@@ -1,29 +1,14 @@
 """What the core's machine code depends on. All else is an input."""
 
-from dataclasses import fields
-from importlib import import_module
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+from nlpfilter.core.settings import SHAPES, choices_of
 from nlpfilter.linalg.dense import constant_block
 from nlpfilter.linalg.dense.solver import DenseSolver
 from nlpfilter.model.limited_memory import LimitedMemory
 from nlpfilter.model.standard import Model
-from nlpfilter.options import RETIRED, Options
-
-_SHAPES = "filter_size", "adaptive_mu_kkterror_red_iters", "limited_memory_max_history"
-_OUTSIDE = (
-    *("engine", "hessian_approximation", "history", "linear_solver", "progress", "reformulate"),
-    *("method", "verbose"),
-)
-"""These act before the method starts, or in its observer."""
-NUMBERS = {
-    option.name: option.type
-    for option in fields(Options)
-    if option.type in (int, float) and option.name not in (*_SHAPES, *RETIRED)
-}
-CHOICES = tuple(o.name for o in fields(Options) if o.name not in (*NUMBERS, *_OUTSIDE, *RETIRED))
-numbers_of, _choices_of = attrgetter(*NUMBERS), attrgetter(*CHOICES)
+from nlpfilter.options import Options
 
 _LONGEST_SHAPE = 1000
 _MOST_PAIRS = 12
@@ -38,8 +23,9 @@ class Variant(NamedTuple):
     choices: tuple[Any, ...]
 
     def build(self) -> Any:
-        # It imports JAX, and this module.
-        return import_module("nlpfilter.core.tracing").build_core(self)
+        from nlpfilter.core.tracing import build_core  # It imports JAX.
+
+        return build_core(*self)
 
     def __str__(self) -> str:
         return f"{self.algebra} linear algebra, {'exact' if self.exact else 'estimated'} Hessians"
@@ -47,7 +33,7 @@ class Variant(NamedTuple):
 
 def variant_for(model: Model, options: Options) -> Variant | None:
     """None if the core cannot run with these options."""
-    if callable(options.mu_strategy) or max(attrgetter(*_SHAPES)(options)) > _LONGEST_SHAPE:
+    if callable(options.mu_strategy) or max(attrgetter(*SHAPES)(options)) > _LONGEST_SHAPE:
         return None
     exact, solver, algebra = model.functions.hessian is not None, base_solver(model), "linked"
     pairs = options.limited_memory_max_history
@@ -58,7 +44,7 @@ def variant_for(model: Model, options: Options) -> Variant | None:
             )
         elif getattr(solver, "tries_fixed", False) and solver.may_pivot:
             algebra = "sparse"
-    return Variant(algebra, exact, _choices_of(options))
+    return Variant(algebra, exact, choices_of(options))
 
 
 def base_solver(model: Model) -> Any:
@@ -68,5 +54,5 @@ def base_solver(model: Model) -> Any:
 
 def usual_variants() -> list[Variant]:
     """Those of the default options."""
-    algebras, choices = ("dense", "sparse", "linked"), _choices_of(Options())
+    algebras, choices = ("dense", "sparse", "linked"), choices_of(Options())
     return [Variant(algebra, exact, choices) for exact in (True, False) for algebra in algebras]

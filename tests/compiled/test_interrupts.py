@@ -30,12 +30,10 @@ def solver():
 
 
 @pytest.fixture
-def ctrl_c():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+def ctrl_c(pythons_sigint):
     timer = threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT))
     yield timer.start
     timer.cancel()
-    signal.signal(signal.SIGINT, before)
 
 
 def test_the_time_limit_needs_no_python(solver):

@@ -163,6 +163,7 @@ def test_ctrl_c_in_a_users_function_returns_the_best_point():
     assert result.fun == result.history.objective.min()
 
 
+@pytest.mark.usefixtures("pythons_sigint")
 def test_a_signal_that_arrives_in_native_code_stops_the_solve():
     problem = nf.Problem(lambda x: -jnp.log(x).sum(), np.ones(200_000), lower=0.0)
     endless = {"max_iter": 10**9, "max_wall_time": 60, "diverging_iterates_tol": np.inf}

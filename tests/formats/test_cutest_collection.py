@@ -112,7 +112,7 @@ def test_a_batch_of_a_sample(collection):
 
 @pytest.mark.slow
 def test_s2mpj_agrees_with_its_own_evaluation():
-    s2mpj = importlib.import_module(f"nlpfilter.interfaces.{require('s2mpj')}")
+    s2mpj = importlib.import_module(f"nlpfilter.formats.sif.{require('s2mpj')}")
     small = [name for name in s2mpj.names() if sum(s2mpj.size(name)) <= 40]
     for name in small[::12]:
         problem, theirs = s2mpj.load(name), s2mpj._build(s2mpj._file(name), {})

@@ -38,10 +38,13 @@ class Library:
 
     def entry(self, procedure: Callable[..., Any]) -> Any:
         """The C function, which takes the address of the `words`."""
+        self.prepare()
+        return self._entries[procedure]
+
+    def prepare(self) -> None:
         with self._lock:
             if not self._entries:
                 self._load()
-        return self._entries[procedure]
 
     def words(self, procedure: Callable[..., Any], *arguments: Any) -> bytes:
         return b"".join(_words(self._kinds[procedure], arguments))
