@@ -76,7 +76,7 @@ class _File:
             if keyword in found:
                 self._refuse(f"{keyword} comes a second time")
             found[keyword] = self._section(keyword, found)
-        for keyword in {"VER", "OBJSENSE", "VAR"} - found.keys():
+        for keyword in (each for each in ("VER", "OBJSENSE", "VAR") if each not in found):
             self._refuse(f"{keyword} is missing; is the file cut off?")
         return found
 
