@@ -8,7 +8,7 @@ from nlpfilter.core import supply
 from nlpfilter.core.variants import usual_variants
 from nlpfilter.linalg.choice import in_units
 from nlpfilter.linalg.dense import procedures as dense
-from nlpfilter.linalg.sparse import by_rows
+from nlpfilter.linalg.sparse import by_rows, minimum_degree
 from nlpfilter.linalg.sparse.fronts import library as fronts
 from nlpfilter.linalg.sparse.fronts import orders
 
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
         supply.fill(
             lambda variant: print(f"Building the core for {variant}", flush=True), [ConicVariant()]
         )
-        for factorization in dense, by_rows, fronts, orders:
+        for factorization in dense, by_rows, minimum_degree, fronts, orders:
             factorization.NATIVE.prepare()
     sizes = [facts.st_size for _, facts in store.files()]
     variants: list[supply.Variant] = [*usual_variants(), ConicVariant()]
