@@ -2,28 +2,37 @@
 
     python scripts/games.py [set] [speed] [horizon] [--write]
 
-It needs nashopt and cyipopt. With --write, the tables replace those in docs/games.md.
+It needs nashopt, qpsolvers and cyipopt. With --write, the tables go into docs/games.md.
 """
 
 import argparse
 import contextlib
 import io
+import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from pages import replace_section, table, this_machine
-from timing import digits, duration, median_seconds, timed
+from timing import digits, duration
 
 import nlpfilter as nf
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.problems.games import facchinei_kanzow, mpc_mhe
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "games.md"
-RACED = "A.3", "A.12", "A.13", "A.15", "A.16", "A.18"
+RACED = "A.5", "A.12", "A.13", "A.15", "A.18"
 MOST_ROUNDS = 200
+
+
+def processor_seconds(action, repeats=1):
+    start = time.process_time()
+    for _ in range(repeats):
+        value = action()
+    return value, (time.process_time() - start) / repeats
 
 
 class Flat:
@@ -33,31 +42,62 @@ class Flat:
         source = game._source
         self.game, self.roles, self.x0 = game, source.roles, source.x0
         self.unflatten, self.limits = source.variables.unflatten, source.limits(EAGER, source.data)
-        self.stacked = lambda x: source.stack.program(x, *source.data)[1]
-        self.rows = lambda x: self.stacked(x)[self.roles.stacked]
+        self.selected = lambda rows: source.stack.selected(self.roles.stacked[rows], source.data)
         self.sizes = np.bincount(self.roles.owners).tolist()
 
     def cost(self, player):
-        return lambda x: self.stacked(x)[player]
+        objective = self.game.players[sorted(self.game.players)[player]].objective
+        return lambda x: objective(self.unflatten(x))
+
+    def distinct_rows(self):
+        """A row that several players have counts once."""
+        evaluate = self.game._source.evaluator(())
+        points = np.random.default_rng(0).uniform(0.1, 1, (3, len(self.x0)))
+        values = np.array([evaluate(point)[1] - self.limits.row_upper for point in points])
+        return np.sort(np.unique(values, axis=1, return_index=True)[1])
 
     def confirms(self, x):
-        return bool(np.isfinite(x).all() and nf.check_equilibrium(self.game, self.unflatten(x)))
+        return bool(
+            np.isfinite(x).all() and nf.check_equilibrium(self.game, self.unflatten(x), starts=2)
+        )
 
 
 def by_nashopt(flat, variational=False):
-    """Its point, and its own clock less its compilation. It takes every row as binding all."""
+    """Its point, and the time of its iterations alone. It takes every row as binding all."""
     from nashopt import GNEP
+    from nashopt.nonlinear import gnep_base
 
     lower, upper, _, row_upper = flat.limits
-    rows = {"g": lambda x: flat.rows(x) - row_upper, "ng": len(row_upper)} if len(row_upper) else {}
+    rows = {}
+    if len(row_upper):
+        values = flat.selected(kept := flat.distinct_rows())
+        rows = {"g": lambda x: values(x) - row_upper[kept], "ng": len(kept)}
     costs = [flat.cost(player) for player in range(flat.roles.count)]
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         game = GNEP(flat.sizes, costs, lb=lower, ub=upper, variational=variational, **rows)
 
+    seconds = []
+
+    def clocked(solver):
+        """The first run may still compile, so the second is timed."""
+
+        def run(*arguments, **keywords):
+            solver(*arguments, **keywords)
+            found, spent = processor_seconds(lambda: solver(*arguments, **keywords))
+            seconds.append(spent)
+            return found
+
+        return run
+
     def solve():
-        with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+        solvers = {name: clocked(getattr(gnep_base, name)) for name in ("root", "least_squares")}
+        with (
+            contextlib.redirect_stdout(io.StringIO()),
+            warnings.catch_warnings(action="ignore"),
+            mock.patch.multiple(gnep_base, **solvers),
+        ):
             found = game.solve(np.clip(flat.x0, lower, upper), verbose=0)
-        return np.asarray(found.x), found.stats.elapsed_time
+        return np.asarray(found.x), seconds[-1]
 
     return solve
 
@@ -70,7 +110,7 @@ class Response:
 
         self.own, rows = flat.roles.moved_by(player), flat.roles.binding(player)
         whole = lambda own, x: x.at[self.own].set(own)
-        f, c = lambda *a: flat.cost(player)(whole(*a)), lambda *a: flat.rows(whole(*a))[rows]
+        f, c = lambda *a: flat.cost(player)(whole(*a)), lambda *a: flat.selected(rows)(whole(*a))
         lagrangian = lambda own, x, y, weight: weight * f(own, x) + y @ c(own, x)
         triangle = np.tril_indices(len(self.own))
 
@@ -105,7 +145,7 @@ def by_best_responses(flat):
 
     for player in players:
         player.ipopt.solve(x[player.own])
-    return lambda: timed(rounds)[::-1]
+    return lambda: processor_seconds(rounds)
 
 
 def test_set():
@@ -113,8 +153,8 @@ def test_set():
     for name, build in facchinei_kanzow.ALL.items():
         flat = Flat(build())
         result = nf.solve(flat.game)
-        ours = bool(result.success and nf.check_equilibrium(result))
-        theirs = any(flat.confirms(by_nashopt(flat, way)()[0]) for way in (False, True))
+        ours = bool(result.success and nf.check_equilibrium(result, starts=2))
+        theirs = any(flat.confirms(by_nashopt(flat, way)()[0]) for way in (True, False))
         rows.append((name, ours, result.nit, theirs))
         print(*rows[-1], flush=True)
 
@@ -133,10 +173,10 @@ def speed():
         flat = Flat(facchinei_kanzow.ALL[name]())
         solver = nf.compile(flat.game)
         assert solver().success
-        ours = median_seconds(solver, 200)
+        ours = processor_seconds(solver, 500)[1]
         rows.append([name, duration(ours)])
-        for peer, repeats in ((by_nashopt(flat), 3), (by_best_responses(flat), 1)):
-            x, seconds = min((peer() for _ in range(repeats)), key=lambda run: run[1])
+        for peer in (by_nashopt, by_best_responses):
+            x, seconds = peer(flat)()
             note = "" if flat.confirms(x) else ", no equilibrium"
             rows[-1].append(f"{duration(seconds)} ({digits(seconds / ours)}x{note})")
         print(*rows[-1], flush=True)
@@ -146,10 +186,10 @@ def speed():
 def horizon():
     rows = []
     for steps in (100, 300, 1000):
-        solver = nf.compile(mpc_mhe.dc_motor(steps * 2 // 5, steps * 3 // 5))
+        solver = nf.compile(mpc_mhe.dc_motor(steps * 2 // 5, steps * 3 // 5, penalty=5000.0))
         result = solver()
         assert result.success
-        each = median_seconds(solver, 30) / result.nit
+        each = processor_seconds(solver, 30_000 // steps)[1] / result.nit
         rows.append([f"{steps:,}", result.nit, duration(each), duration(each / steps)])
     return table(["horizon", "iterations", "each iteration", "for each stage"], rows)
 

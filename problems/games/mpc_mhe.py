@@ -68,14 +68,18 @@ def reference(step: Any) -> Array:
     return jnp.sign(jnp.sin(0.5 * SAMPLE_TIME * step))
 
 
-def dc_motor(past: int = 40, future: int = 60) -> nf.Game:
-    """The params are the last `past` inputs, the angles around them, and the angles wanted."""
+def dc_motor(past: int = 40, future: int = 60, penalty: float = 50.0) -> nf.Game:
+    """The params are the last `past` inputs, the angles around them, and the angles wanted.
+
+    Nature pays `penalty` for its disturbances. Over a longer future they do more harm, and there is
+    an equilibrium only with a larger penalty.
+    """
     states = lambda x: jnp.concatenate([x["nature"]["first"][None], x["states"]])
 
     def cost(x: Any, p: Any) -> Array:
         angles, u, d = states(x)[:, 0], x["inputs"], x["nature"]["disturbances"]
         error, noise = angles[past + 1 :] - p["wanted"], angles[: past + 1] - p["measured"]
-        return error @ error + 0.02 * u @ u - 50 * d @ d - 5 * noise @ noise
+        return error @ error + 0.02 * u @ u - penalty * d @ d - 5 * noise @ noise
 
     def gaps(x: Any, p: Any) -> Array:
         drive = jnp.concatenate([p["inputs"], x["inputs"]]) + x["nature"]["disturbances"]
