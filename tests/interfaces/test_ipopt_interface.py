@@ -5,6 +5,7 @@ import pytest
 
 import nlpfilter as nf
 from nlpfilter.interfaces import ipopt
+from nlpfilter.interfaces.ipopt.options import Settings
 
 START = [1.0, 5.0, 5.0, 1.0]
 EXPECTED = {
@@ -254,3 +255,10 @@ def test_minimize_ipopt(cyipopt):
     assert result.success and result.status == 0
     found = [*result.x, *result.info["mult_g"], *result.info["mult_x_U"]]
     np.testing.assert_allclose(found, [0.5, 1, -2, 3, 0], atol=1e-5)
+
+
+def test_an_adaptive_mu_falls_as_far_as_ipopts_however_loose_the_tolerance():
+    settings = Settings()
+    settings.add("mu_strategy", "adaptive")
+    settings.add("tol", 1e-6)
+    assert settings.for_solver()["mu_min_fact"] * 1e-6 == pytest.approx(1e-11, rel=1e-9, abs=0)

@@ -21,6 +21,8 @@ _WORD = re.compile(r"""#.*|"([^"\n]*)"|'([^'\n]*)'|([^\s=#][^\s=]*)""")
 _FILE_NAMES = ("output_file", "option_file_name")
 _OURS = {option.name: option for option in fields(Options)}
 _RENAMED = {"bound_relax_factor": "row_relax_factor"}
+_ADAPTIVE_MU_MIN = 1e-11
+"""Ipopt's adaptive mu falls this far however loose `tol` is, and programs count on the digits."""
 _YES_OR_NO = ("no", "yes")
 _DIFFERENCED = ("exact", "finite-difference-values")
 _INTERFACE: dict[str, tuple[Any, Any]] = {
@@ -167,6 +169,8 @@ class Settings:
         elif keywords.get("mu_strategy") == "adaptive":
             by_oracle = {"probing": "mehrotra", "loqo": "loqo"}
             keywords["mu_strategy"] = by_oracle.get(self["mu_oracle"], "adaptive")
+            share = _ADAPTIVE_MU_MIN / keywords.get("tol", Options.tol)
+            keywords.setdefault("mu_min_fact", min(share, Options.mu_min_fact))
         return keywords
 
 
