@@ -39,7 +39,7 @@ _INTERFACE: dict[str, tuple[Any, Any]] = {
     "nlp_scaling_method": ("gradient-based", ("gradient-based", "none", "user-scaling")),
     "warm_start_init_point": ("no", _YES_OR_NO),
     "mehrotra_algorithm": ("no", _YES_OR_NO),
-    "mu_oracle": ("quality-function", ("quality-function", "probing", "loqo")),
+    "mu_oracle": ("probing", ("quality-function", "probing", "loqo")),
     "gradient_approximation": ("exact", _DIFFERENCED),
     "jacobian_approximation": ("exact", _DIFFERENCED),
     "derivative_test": ("none", ("none", "first-order", "second-order", "only-second-order")),
