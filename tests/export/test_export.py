@@ -93,7 +93,7 @@ def test_params_are_set_at_run_time(ball):
 def test_the_limit_and_the_tolerance_are_set_at_run_time(mpc):
     full = mpc()
     assert_verified(full)
-    assert mpc(tol=1e-3).nit < full.nit
+    assert mpc(tol=1e-13).mu < 1e-3 * full.mu
     for limit in 0, 3:
         ours, theirs = mpc(max_iter=limit), nf.solve(full.problem, max_iter=limit)
         assert (ours.status, ours.nit) == (Status.MAX_ITER, limit)

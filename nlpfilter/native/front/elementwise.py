@@ -120,6 +120,11 @@ FORMULAS: dict[str, Formula] = {
 }
 
 
+def library_log(block: Block, x: Node, **_: Any) -> Node:
+    """Without wide vectors and fused multiplications, it is faster than the series."""
+    return block.convert(block.compute("log", block.convert(x, REAL)), x.dtype)
+
+
 def each(formula: Formula, operands: Sequence[Array], shape: Shape, dtype: np.dtype) -> Array:
     """Operands of no axes, and axes of one entry, are broadcast."""
     block = operands[0].block

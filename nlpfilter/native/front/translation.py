@@ -22,7 +22,7 @@ from nlpfilter.native import CHECKPOINT, Linked, OnHost, Unsupported
 from nlpfilter.native.front import control
 from nlpfilter.native.front.arrays import Array, Stored, Uniform, tidied
 from nlpfilter.native.front.control import Function, Kind, kinds_of
-from nlpfilter.native.front.elementwise import FORMULAS, Choice, each
+from nlpfilter.native.front.elementwise import FORMULAS, Choice, each, library_log
 from nlpfilter.native.front.expansions import EXPANSIONS, WITHOUT_LAPACK
 from nlpfilter.native.front.indexing import ACCESSES
 from nlpfilter.native.front.lapack import InLibrary
@@ -142,7 +142,8 @@ class Translation:
         if name in FORMULAS:
             if name == "select_n" and (choice := _choice(*given)):
                 return [choice]
-            formula = partial(FORMULAS[name], **params) if params else FORMULAS[name]
+            formula = library_log if self._alone and name == "log" else FORMULAS[name]
+            formula = partial(formula, **params) if params else formula
             return [each(formula, given, *kinds[0])]
         if name in _RULES:
             return [_RULES[name](kinds[0].shape, *given, **params)]
