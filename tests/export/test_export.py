@@ -193,7 +193,7 @@ def test_the_optimized_code_is_small_and_needs_only_mathematics(folder, tmp_path
     run(CC, *STRICT, "-O2", "-fno-stack-protector", "-c", folder / "mpc.c", folder=tmp_path)
     symbols = [line.split()[-2:] for line in run("nm", tmp_path / "mpc.o").splitlines()]
     needed = {name for kind, name in symbols if kind == "U"} - {"_GLOBAL_OFFSET_TABLE_"}
-    assert needed <= {"memcpy", "memmove", "memset", "sqrt", "pow", "log", "exp"}
+    assert needed <= {"memcpy", "memmove", "memset", "sqrt", "pow", "log", "exp", "sin"}
     assert {kind.lower() for kind, _ in symbols} == {"t", "r", "u"}
     assert all(name.startswith("mpc_") for kind, name in symbols if kind in "TR")
     assert int(re.search(r"\.text +(\d+)", run("size", "-A", tmp_path / "mpc.o"))[1]) < 156_000
