@@ -195,10 +195,10 @@ class TracedSource:
         return self._evaluators[request]
 
     def _find_patterns(self, exact: bool, limit_bytes: int) -> tuple[Pattern, Pattern]:
-        from nlpfilter.model import given_patterns as given
-
         parts, (first, second) = self._parts(self.data), self._given
         point = point_near(self.x0, self._own_limits)
+        if first is not None or second is not None:
+            from nlpfilter.model import given_patterns as given  # SciPy's sparse is slow to import.
         if first is not None:
             given.check_jacobian(first, parts, self._modes, point, self.variables, self.rows)
         if second is not None and exact:

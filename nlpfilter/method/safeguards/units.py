@@ -107,7 +107,7 @@ def _of_variables(engine: Engine, model: Model, sizes: Array, reach: Array) -> A
     logs = xp.log(units)
     typical = xp.exp(engine.total(logs) / engine.larger(engine.total(1.0 * known), 1.0))
     others = xp.where(width > 0, xp.minimum(xp.where(reach > 0, reach, typical), width), 1.0)
-    narrow = engine.largest(xp.where(width > 0, 1 / width, 0.0)) > _FAR
+    narrow = engine.largest(1 / xp.where(width > 0, width, np.inf)) > _FAR
     far = engine.some(
         engine.norm(logs) > np.log(_FAR), narrow, abs(xp.log(typical)) > np.log(_FAR_ON_AVERAGE)
     )
