@@ -15,8 +15,7 @@ from nlpfilter.core.packing import RecordReader, pack_record
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.jaxpr.lazy import jax, jnp
 from nlpfilter.journal.record import Record
-from nlpfilter.linalg.kernel import INDEX
-from nlpfilter.linalg.sparse import by_rows
+from nlpfilter.linalg.kernel import INDEX, real
 from nlpfilter.linalg.sparse.products import row_starts
 from nlpfilter.options import Options
 
@@ -31,7 +30,7 @@ class ConicVariant(NamedTuple):
     can_pivot: bool = True
 
     def build(self) -> Any:
-        from nlpfilter.core.algebra import Calls, RowProducts, real  # They import JAX.
+        from nlpfilter.core.algebra import Calls, RowProducts  # They import JAX.
         from nlpfilter.core.tracing import open_engine, open_image
         from nlpfilter.native.ir.sizes import stand_ins
 
@@ -139,6 +138,8 @@ class Run:
 
 def _link_elimination(links: dict[str, Any], layout: Layout) -> None:
     """Light fill is eliminated row by row, in native code. Fronts are reached through Python."""
+    from nlpfilter.core.bindings import link_rows  # It imports LLVM.
+
     kkt, held = layout.kkt, [None]
     fronts = EagerElimination(kkt, True, by_fronts=True)
 
@@ -158,8 +159,4 @@ def _link_elimination(links: dict[str, Any], layout: Layout) -> None:
         return through_python(links["factor"], links["solve"])
     own = kkt.native_analysis.rows
     rows = own._replace(order=kkt.slots[own.order], given_places=kkt.sources[own.given_places])
-    numbers = by_rows.Numbers.blank(rows)
-    for procedure, link in (by_rows.factor, links["factor"]), (by_rows.solve, links["solve"]):
-        arrays = [array for array in link.arguments if array.ndim] + link.results
-        words = by_rows.NATIVE.words(procedure, rows, numbers, *arrays)
-        link.to_function(by_rows.NATIVE.entry(procedure), words, (rows, numbers))
+    link_rows(links, rows)

@@ -15,7 +15,7 @@ import numpy as np
 from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.linalg.dense.solver import DenseLayout, factor_with, solve_with
 from nlpfilter.linalg.interface import Factorization, Kkt, Path, Pattern
-from nlpfilter.linalg.kernel import INDEX, at, loop, put
+from nlpfilter.linalg.kernel import INDEX, at, loop, put, real
 from nlpfilter.linalg.sparse.assembly import Assembly
 from nlpfilter.linalg.sparse.fixed_order import FixedOrder
 from nlpfilter.linalg.sparse.host import HostFactor
@@ -31,10 +31,6 @@ from nlpfilter.native.session import Signature
 
 _N, _M = stand_ins(2)
 _COUNT, _FLAG = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.bool_)
-
-
-def real(*shape: int) -> Any:
-    return jax.ShapeDtypeStruct(shape, np.float64)
 
 
 _BOTH = real(_N + _M)

@@ -80,7 +80,6 @@ class DenseBinding(Binding):
 
 class SparseBinding(Binding):
     def __init__(self, session: Session, model: Model) -> None:
-        from nlpfilter.linalg.sparse import by_rows
         from nlpfilter.linalg.sparse.products import row_starts
 
         super().__init__(session, model)
@@ -97,10 +96,7 @@ class SparseBinding(Binding):
             "own_curvature": assembly.own_curvature,
         }.items():
             session.inputs[name][...] = values
-        numbers = by_rows.Numbers.blank(rows)
-        for procedure, link in (by_rows.factor, links["factor"]), (by_rows.solve, links["solve"]):
-            arrays = [array for array in link.arguments if array.ndim] + link.results
-            link.to_procedure(by_rows.NATIVE, procedure, rows, numbers, *arrays)
+        link_rows(links, rows)
         self._pivoting: Any = None
         self._pivoted: Any = None
         _serve(links["pivot"], self._pivot)
@@ -189,6 +185,16 @@ class LinkedBinding(Binding):
         memory, x, gradient, jacobian, weight, y = arguments
         gradients = gradient, self._jacobian(jacobian)
         return self.model.curvature.hessian(self._memory(memory), x, gradients, weight[()], y)
+
+
+def link_rows(links: dict[str, Link], rows: Any) -> None:
+    """Lead the links "factor" and "solve" to the elimination row by row."""
+    from nlpfilter.linalg.sparse import by_rows
+
+    numbers = by_rows.Numbers.blank(rows)
+    for procedure, link in (by_rows.factor, links["factor"]), (by_rows.solve, links["solve"]):
+        arrays = [array for array in link.arguments if array.ndim] + link.results
+        link.to_procedure(by_rows.NATIVE, procedure, rows, numbers, *arrays)
 
 
 def _lead_solver(factoring: Link, solving: Link, programs: tuple[Program, Program]) -> None:

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nlpfilter.core.algebra import ALGEBRAS, Calls, real
+from nlpfilter.core.algebra import ALGEBRAS, Calls
 from nlpfilter.core.packing import pack_answer, pack_record
 from nlpfilter.core.settings import CHOICES, NUMBERS
 from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.engine.traced import TRACED
 from nlpfilter.journal.record import Record
+from nlpfilter.linalg.kernel import real
 from nlpfilter.method.attempts.order import minimize
 from nlpfilter.method.attempts.start import Setting
 from nlpfilter.method.state import Answer

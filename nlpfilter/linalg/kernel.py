@@ -81,6 +81,10 @@ def call_host(
     return jax.pure_callback(callback, results, *arguments, vmap_method="sequential")
 
 
+def real(*shape: int) -> Any:
+    return jax.ShapeDtypeStruct(shape, np.float64)
+
+
 def at(array: Array, index: Scalar) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 

@@ -9,15 +9,12 @@ import numpy as np
 
 from nlpfilter.engine import Array
 from nlpfilter.linalg.interface import Factorization, Kkt, LinearSolver
+from nlpfilter.linalg.kernel import real
 from nlpfilter.native.routine import Bound, Compiled
 from nlpfilter.stages.layout import StageLayout
 
 Compiler = Callable[[str, Callable[..., Any]], Compiled]
 """From a name for the cache, and a function."""
-
-
-def real(*shape: int) -> Any:
-    return jax.ShapeDtypeStruct(shape, np.float64)
 
 
 class HostLayout:

@@ -12,6 +12,7 @@ import numpy as np
 from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.jaxpr.program import Program
 from nlpfilter.linalg.interface import Pattern
+from nlpfilter.linalg.kernel import real
 from nlpfilter.model.standard import Curvature, ExactCurvature, Functions, Model
 from nlpfilter.model.traced_source import TracedSource
 from nlpfilter.model.tracing import Trace
@@ -21,7 +22,7 @@ from nlpfilter.stages import quasi_newton
 from nlpfilter.stages.entries import Entries
 from nlpfilter.stages.evaluation import Evaluation
 from nlpfilter.stages.layout import StageLayout
-from nlpfilter.stages.on_host import HostLayout, HostSolver, real
+from nlpfilter.stages.on_host import HostLayout, HostSolver
 from nlpfilter.stages.programs import Given, NodePrograms
 from nlpfilter.stages.shift import moves
 from nlpfilter.stages.solver import stage_solver

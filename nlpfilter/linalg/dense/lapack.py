@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotrf, dpotrs, dsytrf, dsytrs
 
-_BLOCK = 64
+from nlpfilter.linalg.dense.procedures import BLOCK, count_negative
+
 _SHORT = 40
 _WORTH_CHOLESKY = 200
 """It takes as many operations as Bunch-Kaufman, but far more of them run on all cores."""
@@ -24,7 +25,7 @@ def factor(matrix: np.ndarray) -> tuple[Factors, int]:
     if len(matrix) >= _WORTH_CHOLESKY and _factor_if_definite(matrix):
         return Factors(matrix, np.zeros(len(matrix), np.int32)), 0
     # Positional arguments (lower, lwork, overwrite) are faster.
-    packed, pivots, _ = dsytrf(matrix.T, 1, _BLOCK * len(matrix), 1)
+    packed, pivots, _ = dsytrf(matrix.T, 1, BLOCK * len(matrix), 1)
     return Factors(packed.T, pivots), _count_negative(packed.diagonal(), pivots)
 
 
@@ -51,10 +52,7 @@ def _factor_if_definite(matrix: np.ndarray) -> bool:
 
 
 def _count_negative(diagonal: np.ndarray, pivots: np.ndarray) -> int:
-    # LAPACK marks both rows of a 2 x 2 pivot, which has one eigenvalue of each sign.
     if len(pivots) > _SHORT:
         return int(np.where(pivots < 0, 1, 2 * (diagonal < 0)).sum()) // 2
-    halves = 0
-    for pivot, value in zip(pivots.tolist(), diagonal.tolist(), strict=True):
-        halves += 1 if pivot < 0 else 2 * (value < 0)
-    return halves // 2
+    # On a few entries, a loop over lists is faster than NumPy.
+    return count_negative(len(pivots), diagonal.tolist(), 1, pivots.tolist())

@@ -92,11 +92,6 @@ class Analysis:
 
         return self.assembly.size**3 / 6 > limit and self._stored("heavy fill", count)
 
-    @property
-    def prefers_loops(self) -> bool:
-        """Whether the fill is so light that loops over scalars are the best elimination."""
-        return not self.has_heavy_fill
-
     def tries_fixed_order(self, traced: bool) -> bool:
         """Whether it comes before pivoting, when the choice is ours."""
         limit = min(_TILES_FOR_EACH_ENTRY * len(self.assembly.places), _MOST_FOR_TILES)
