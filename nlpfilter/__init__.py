@@ -72,7 +72,7 @@ _HOMES = {
     "quadratic_program": "interfaces.qp",
     "read": "interfaces.files",
 }
-_SUBPACKAGES = ("batch", "compiled", "conic", "export", "interfaces", "plot", "problems")
+_SUBPACKAGES = ("batch", "compiled", "conic", "export", "interfaces", "learn", "plot", "problems")
 
 
 def __dir__() -> list[str]:
