@@ -86,7 +86,7 @@ class Options:
     limited_memory_max_history: int = _option(6, "[1, inf)", "Pairs that BFGS remembers.")
     linear_solver: str = _option(
         "auto",
-        ("auto", "dense", "sparse", "fixed-order", "pivoting"),
+        ("auto", "dense", "product-form", "sparse", "fixed-order", "pivoting"),
         "How the KKT matrix is factored; `sparse` chooses between the last two.",
     )
     max_dense_bytes: int = _option(

@@ -4,7 +4,6 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from nlpfilter.core.settings import SHAPES, choices_of
-from nlpfilter.linalg.dense import constant_block
 from nlpfilter.linalg.dense.solver import DenseSolver
 from nlpfilter.model.limited_memory import LimitedMemory
 from nlpfilter.model.standard import Model
@@ -39,9 +38,7 @@ def variant_for(model: Model, options: Options) -> Variant | None:
     pairs = options.limited_memory_max_history
     if exact or (isinstance(model.curvature, LimitedMemory) and pairs <= _MOST_PAIRS):
         if isinstance(solver, DenseSolver):
-            algebra = (
-                "dense" if model.layout.n + model.layout.m < constant_block.SMALLEST else algebra
-            )
+            algebra = "linked" if solver.has_memory else "dense"
         elif getattr(solver, "tries_fixed", False) and solver.may_pivot:
             algebra = "sparse"
     return Variant(algebra, exact, choices_of(options))

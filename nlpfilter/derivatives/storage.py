@@ -69,5 +69,8 @@ def _dense_storage(anatomy: Anatomy, modes: Modes, exact: bool) -> Storage:
     return Storage(
         *make_scheme(anatomy, modes, heights, [n * h for h in heights], plan_jacobian, hessian),
         lambda: _full_patterns(n, m, exact),
-        lambda engine, options: (DenseLayout(engine, n, m), DenseSolver(engine, n, m)),
+        lambda engine, options: (
+            DenseLayout(engine, n, m),
+            DenseSolver(engine, n, m, options.linear_solver),
+        ),
     )

@@ -33,8 +33,9 @@ def may_be_dense(request: Request, size: int) -> bool:
 
 def prefers_dense(request: Request, size: int, entries: int = 0) -> bool:
     """`entries` counts those of the Jacobian and of one triangle of the Hessian, if known."""
-    if request.linear_solver == "dense":
-        require_dense_room(request, size, size, "linear_solver is 'dense'", "leave it at 'auto'")
+    if request.linear_solver in ("dense", "product-form"):
+        cause = f"linear_solver is {request.linear_solver!r}"
+        require_dense_room(request, size, size, cause, "leave it at 'auto'")
         return True
     small = size <= (_SMALL_IF_TRACED if request.traced else _SMALL)
     full = entries > _FULL * size**2 and (size > _WORTH_A_CALLBACK or not request.traced)

@@ -71,6 +71,7 @@ class Path(IntEnum):
     FIXED_ORDER = 2
     PIVOTING = 3
     STAGES = 4
+    PRODUCT_FORM = 5
 
 
 class Factorization(NamedTuple):

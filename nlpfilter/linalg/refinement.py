@@ -102,14 +102,19 @@ def refine(
 
 
 def solve_and_judge(
-    engine: Engine, system: AnySystem, rhs: Array, wanted: Flag
+    engine: Engine,
+    system: AnySystem,
+    rhs: Array,
+    wanted: Flag,
+    goal: float = GOOD_ERROR,
+    acceptable: float = ACCEPTABLE_ERROR,
 ) -> tuple[Array, Flag]:
     """Return the solution, refined if `wanted`, and whether the factors can be believed."""
 
     def assess(probe: Array, answer: Refined) -> tuple[Flag, Scalar]:
-        return doubt(engine, probe, answer) < MAX_DOUBT, GOOD_ERROR
+        return doubt(engine, probe, answer) < MAX_DOUBT, goal
 
-    return probe_and_solve(engine, system, rhs, wanted, assess)[:2]
+    return probe_and_solve(engine, system, rhs, wanted, assess, acceptable)[:2]
 
 
 def probe_and_solve(
@@ -118,6 +123,7 @@ def probe_and_solve(
     rhs: Array,
     wanted: Flag,
     assess: Callable[[Array, Refined], tuple[Flag, Scalar]],
+    acceptable: float = ACCEPTABLE_ERROR,
 ) -> tuple[Array, Flag, Scalar]:
     """Return the solution, whether the factors can be believed, and the goal of refinement.
 
@@ -134,7 +140,7 @@ def probe_and_solve(
 
     def solve() -> tuple[Array, Flag]:
         refined = refine(engine, system, rhs, MAX_SOLVES, goal)
-        return refined.solution, is_solved(refined.error, goal)
+        return refined.solution, is_solved(refined.error, goal, acceptable)
 
     unsolved = lambda: (engine.xp.zeros(len(rhs)), sound)
     return *engine.cond(engine.every(sound, wanted), solve, unsolved), goal
@@ -145,8 +151,10 @@ def _shared(engine: Engine, system: AnySystem) -> JointSystem:
     return JointSystem(products, inverse, system.scales)
 
 
-def is_solved(error: Scalar, goal: Scalar = GOOD_ERROR) -> Flag:
-    return (error <= ACCEPTABLE_ERROR) | (error <= goal)
+def is_solved(
+    error: Scalar, goal: Scalar = GOOD_ERROR, acceptable: float = ACCEPTABLE_ERROR
+) -> Flag:
+    return (error <= acceptable) | (error <= goal)
 
 
 def doubt(engine: Engine, probe: Array, answer: Refined) -> Scalar:

@@ -180,7 +180,7 @@ class CallbackSource:
                 cause, remedy = f"the {each.label} has no pattern", f"give {each.label}_pattern"
                 require_dense_room(request, *each.shape, cause, remedy)
         if prefers_dense(request, n + m, jacobian.count + hessian.count):
-            return DenseLayout(engine, n, m), DenseSolver(engine, n, m)
+            return DenseLayout(engine, n, m), DenseSolver(engine, n, m, options.linear_solver)
         from nlpfilter.linalg.sparse.solver import Analysis, sparse_solver
 
         exact = self._is_exact(options)

@@ -13,6 +13,7 @@ from nlpfilter.linalg.interface import Kkt, Path
 SEEDS = range(12)
 PATHS = {
     "dense": {Path.DENSE},
+    "product-form": {Path.DENSE, Path.PRODUCT_FORM},
     "fixed-order": {Path.FIXED_ORDER},
     "pivoting": {Path.PIVOTING},
     "auto": {Path.FIXED_ORDER, Path.PIVOTING},
@@ -22,6 +23,7 @@ PATHS = {
 
 SOLVERS = [(engine, choice) for engine in ("eager", "traced") for choice in PATHS]
 SOLVERS.remove(("traced", "fixed-order by fronts"))
+SOLVERS.remove(("traced", "product-form"))
 
 pytestmark = pytest.mark.parametrize(("engine", "choice"), SOLVERS)
 
@@ -105,8 +107,9 @@ def test_regularization_does_not_hide_slight_negative_curvature(engine, choice, 
 def test_a_plainly_wrong_inertia_needs_no_fallback(engine, choice):
     wrong = [case for seed in SEEDS if (case := Case(cases.nonconvex, seed)).negative > M]
     assert wrong
+    first = Path.PRODUCT_FORM if choice == "product-form" else min(PATHS[choice])
     for case in wrong:
-        assert int(cases.shared_solver(engine, choice)(*case.arguments).path) == min(PATHS[choice])
+        assert int(cases.shared_solver(engine, choice)(*case.arguments).path) == first
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])

@@ -96,6 +96,16 @@ def rescaled(matrix, units):
     )
 
 
+def neighbour(matrix):
+    """Four entries of the diagonal are larger, and the others differ too little to count."""
+    sizes = abs(whole(matrix)).diagonal()
+    changed = np.isin(np.arange(N + M), [1, 7, N + 2, N + 6])
+    change = np.where(changed, sizes + 1.0, 1e-6 * sizes)
+    return matrix._replace(
+        diagonal=matrix.diagonal + change[:N], row_diagonal=matrix.row_diagonal + change[N:]
+    )
+
+
 class Outcome(NamedTuple):
     negative: int
     singular: bool
@@ -123,6 +133,9 @@ def make_solver(engine, choice, jacobian_mask=JACOBIAN_MASK, hessian_mask=HESSIA
     def run(matrix, rhs, second_rhs):
         if choice == "dense":
             solver = DenseSolver(engine, n, m)
+        elif choice == "product-form":
+            solver = DenseSolver(engine, n, m, choice)
+            solver.factor(neighbour(matrix), rhs)
         else:
             solver = sparse_solver(engine, analysis, choice)[1]
             hessian, jacobian = matrix.hessian[hessian_mask], matrix.jacobian[jacobian_mask]

@@ -4,11 +4,14 @@ In a quadratic program only the diagonal entries of bounds and inequalities chan
 few, each iteration need only factor their Schur complement.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from nlpfilter.linalg.dense import lapack
+
+Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 SMALLEST = 200
 """Below this size a whole factorization measured as fast."""
@@ -21,28 +24,22 @@ class Split(NamedTuple):
 
     constant: np.ndarray
     changing: np.ndarray
-    scales: np.ndarray
-    factors: lapack.Factors
-    """Of the constant block, equilibrated."""
+    factors: lapack.Equilibrated
+    """Of the constant block."""
     negative: int
     responses: np.ndarray
     """The constant block's solution for each changing column."""
     loss: np.ndarray
     """What the elimination subtracts from the changing block."""
 
+    def complement(self, whole: np.ndarray) -> np.ndarray:
+        return whole[np.ix_(self.changing, self.changing)] - self.loss
 
-class SplitFactors(NamedTuple):
-    split: Split
-    scales: np.ndarray
-    complement: lapack.Factors
-
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        split, scales, complement = self
-        known, solution = rhs[split.constant], np.empty(len(rhs))
-        reduced = rhs[split.changing] - known @ split.responses
-        solution[split.changing] = part = lapack.solve(complement, reduced / scales) / scales
-        alone = lapack.solve(split.factors, known / split.scales) / split.scales
-        solution[split.constant] = alone - split.responses @ part
+    def solve(self, solve_complement: Solve, rhs: np.ndarray) -> np.ndarray:
+        known, solution = rhs[self.constant], np.empty(len(rhs))
+        part = solve_complement(rhs[self.changing] - known @ self.responses)
+        solution[self.changing] = part
+        solution[self.constant] = self.factors.solve(known) - self.responses @ part
         return solution
 
 
@@ -53,8 +50,8 @@ class ConstantBlock:
         self._reference: np.ndarray | None = None
         self._split: Split | None = None
 
-    def factor(self, whole: np.ndarray, scales: np.ndarray) -> tuple[SplitFactors, int] | None:
-        """The factors and the number of negative eigenvalues, or None if too much has changed."""
+    def split(self, whole: np.ndarray, scales: np.ndarray) -> Split | None:
+        """None if too much has changed."""
         reference, split = self._reference, self._split
         if split is None:
             self._reference = whole
@@ -66,18 +63,13 @@ class ConstantBlock:
         changed = (whole != reference).any(axis=1)
         if split is None and 0 < np.count_nonzero(changed) <= limit:
             split = self._split = _eliminate(whole, scales, changed)
-        if split is None or changed[split.constant].any():
-            return None
-        scales = scales[split.changing]
-        complement = whole[np.ix_(split.changing, split.changing)] - split.loss
-        factors, negative = lapack.factor(complement / scales / scales[:, None])
-        return SplitFactors(split, scales, factors), split.negative + negative
+        return None if split is None or changed[split.constant].any() else split
 
 
 def _eliminate(whole: np.ndarray, scales: np.ndarray, changed: np.ndarray) -> Split:
     constant, changing = np.flatnonzero(~changed), np.flatnonzero(changed)
-    scales, rows = scales[constant], whole[constant]
-    factors, negative = lapack.factor(rows.take(constant, axis=1) / scales / scales[:, None])
+    rows = whole[constant]
+    factors, negative = lapack.factor_equilibrated(rows.take(constant, axis=1), scales[constant])
     border = rows.take(changing, axis=1)
-    responses = lapack.solve(factors, border / scales[:, None]) / scales[:, None]
-    return Split(constant, changing, scales, factors, negative, responses, border.T @ responses)
+    responses = factors.solve(border)
+    return Split(constant, changing, factors, negative, responses, border.T @ responses)

@@ -20,6 +20,24 @@ class Factors(NamedTuple):
     """LAPACK's, or zeros for Cholesky's factor."""
 
 
+class Equilibrated(NamedTuple):
+    """The factors of a matrix over outer(scales, scales), which solve with the matrix itself."""
+
+    factors: Factors
+    scales: np.ndarray
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        scales = self.scales if rhs.ndim == 1 else self.scales[:, None]
+        return solve(self.factors, rhs / scales) / scales
+
+
+def factor_equilibrated(matrix: np.ndarray, scales: np.ndarray) -> tuple[Equilibrated, int]:
+    scaled = matrix / scales
+    scaled /= scales[:, None]
+    factors, negative = factor(scaled)
+    return Equilibrated(factors, scales), negative
+
+
 def factor(matrix: np.ndarray) -> tuple[Factors, int]:
     """Overwrite the matrix. Return the factors and the number of negative eigenvalues."""
     if len(matrix) >= _WORTH_CHOLESKY and _factor_if_definite(matrix):

@@ -1,5 +1,6 @@
 """Dense storage, and the solver that factors the whole KKT matrix."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,13 +8,19 @@ import numpy as np
 from nlpfilter.engine import Array, Engine, Scalar
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.jaxpr.lazy import jax, jnp
-from nlpfilter.linalg.dense import bunch_kaufman, constant_block, lapack
-from nlpfilter.linalg.dense.constant_block import ConstantBlock, SplitFactors
+from nlpfilter.linalg.dense import bunch_kaufman, constant_block, lapack, product_form
+from nlpfilter.linalg.dense.constant_block import ConstantBlock, Solve, Split
 from nlpfilter.linalg.interface import Factorization, Kkt, Path
 from nlpfilter.linalg.kernel import call_host, kernel
-from nlpfilter.linalg.refinement import System, refine, row_scales, solve_and_judge
+from nlpfilter.linalg.refinement import (
+    ACCEPTABLE_ERROR,
+    GOOD_ERROR,
+    System,
+    refine,
+    row_scales,
+    solve_and_judge,
+)
 
-_PATH = np.int64(Path.DENSE)
 _LARGEST_IN_KERNEL = 56
 """From 4,096 entries on, XLA gives a product to a library, which a kernel cannot call."""
 
@@ -61,16 +68,39 @@ class _Factor(NamedTuple):
     factors: Any
 
 
+class _Standard(NamedTuple):
+    """What a kind of factors is held to."""
+
+    path: Scalar
+    goal: float
+    acceptable_error: float
+
+
+_FRESH = _Standard(np.int64(Path.DENSE), GOOD_ERROR, ACCEPTABLE_ERROR)
+_UPDATED = _Standard(np.int64(Path.PRODUCT_FORM), product_form.GOAL, product_form.ACCEPTABLE_ERROR)
+
+
+class _EagerFactor(NamedTuple):
+    system: System
+    goal: float
+
+
 class DenseSolver:
     """Bunch-Kaufman on the equilibrated matrix.
 
-    The eager engine uses LAPACK. The traced one compiles plain JAX while the matrix is small enough
-    for a kernel, and beyond that calls LAPACK, which then repays the cost of a callback.
+    The eager engine uses LAPACK, and saves work where a matrix is much like an earlier one. The
+    traced one compiles plain JAX while the matrix is small enough for a kernel, and beyond that
+    calls LAPACK, which then repays the cost of a callback.
     """
 
-    def __init__(self, engine: Engine, n: int, m: int) -> None:
+    def __init__(self, engine: Engine, n: int, m: int, choice: str = "dense") -> None:
+        """`choice` is the option `linear_solver`."""
         self._traced, self._n, self._m = engine.traced, n, m
         self._constant_block = ConstantBlock() if n + m >= constant_block.SMALLEST else None
+        self._updates = choice == "product-form"
+        self._base: product_form.Base | None = None
+        self.has_memory = self._updates or self._constant_block is not None
+        """Whether the eager path uses earlier matrices."""
 
     def factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         if not self._traced:
@@ -79,7 +109,7 @@ class DenseSolver:
             return _factor_traced(matrix, rhs)
         return _factor_on_host(matrix, rhs)
 
-    def solve(self, factor: _Factor, rhs: Array) -> Array:
+    def solve(self, factor: Any, rhs: Array) -> Array:
         if not self._traced:
             return _solve_eager(factor, rhs)
         if self._n + self._m <= _LARGEST_IN_KERNEL:
@@ -90,14 +120,38 @@ class DenseSolver:
     @np.errstate(all="ignore")
     def _factor_eager(self, matrix: Kkt, rhs: Array) -> Factorization:
         measured = _measure(EAGER, _assemble_eager(matrix))
-        shortcut = self._constant_block
-        if shortcut and (found := shortcut.factor(measured.matrix, measured.scales)):
-            result = _judge(EAGER, lapack, measured, *found, self._m, rhs)
+        block = self._constant_block
+        if block and (split := block.split(measured.matrix, measured.scales)):
+            result = self._factor_rest(measured, split, rhs)
             if not result.singular:
                 return result
             # The constant block may be singular where the whole matrix is not.
             self._constant_block = None
-        return _factor_whole(EAGER, lapack, measured, self._m, rhs)
+        return self._factor_rest(measured, None, rhs)
+
+    def _factor_rest(self, measured: _Measured, split: Split | None, rhs: Array) -> Factorization:
+        """Factor what the split leaves, or else the whole matrix: by an update, or else afresh."""
+        whole, magnitudes, scales = measured
+        rest = split.complement(whole) if split else whole
+
+        def judge(solve: Solve, negative: int, standard: _Standard) -> Factorization:
+            if split:
+                solve, negative = partial(split.solve, solve), split.negative + negative
+            system = System(whole.dot, magnitudes.dot, solve, scales)
+            factor = _EagerFactor(system, standard.goal)
+            return _judge(EAGER, factor, system, negative, self._m, rhs, standard)
+
+        if self._base and (found := self._base.updated(rest)):
+            result = judge(found[0].solve, found[1], _UPDATED)
+            if not result.singular:
+                return result
+        fresh, negative = lapack.factor_equilibrated(
+            rest, scales[split.changing] if split else scales
+        )
+        result = judge(fresh.solve, negative, _FRESH)
+        if self._updates:
+            self._base = None if result.singular else product_form.Base(rest, fresh)
+        return result
 
 
 def _assemble_eager(matrix: Kkt) -> Array:
@@ -122,28 +176,26 @@ def _factor_whole(
     scaled = measured.matrix / measured.scales
     scaled /= measured.scales[:, None]
     factors, negative = arithmetic.factor(scaled)
-    return _judge(engine, arithmetic, measured, factors, negative, m, rhs)
+    factor = _Factor(measured, factors)
+    return _judge(engine, factor, _system(arithmetic, factor), negative, m, rhs, _FRESH)
 
 
 def _judge(
     engine: Engine,
-    arithmetic: Any,
-    measured: _Measured,
-    factors: Any,
+    factor: Any,
+    system: System,
     negative: Scalar,
     m: int,
     rhs: Array,
+    standard: _Standard,
 ) -> Factorization:
-    factor = _Factor(measured, factors)
-    wanted = negative == engine.size(m)
-    solution, believed = solve_and_judge(engine, _system(arithmetic, factor), rhs, wanted)
-    return Factorization(factor, engine.xp.int64(negative), ~believed, solution, _PATH)
+    path, *limits = standard
+    solution, believed = solve_and_judge(engine, system, rhs, negative == engine.size(m), *limits)
+    return Factorization(factor, engine.xp.int64(negative), ~believed, solution, path)
 
 
 def _system(arithmetic: Any, factor: _Factor) -> System:
     (matrix, magnitudes, scales), factors = factor
-    if isinstance(factors, SplitFactors):
-        return System(matrix.dot, magnitudes.dot, factors.solve, scales)
     solve = arithmetic.solve
     return System(
         matrix.dot, magnitudes.dot, lambda rhs: solve(factors, rhs / scales) / scales, scales
@@ -151,8 +203,8 @@ def _system(arithmetic: Any, factor: _Factor) -> System:
 
 
 @np.errstate(all="ignore")
-def _solve_eager(factor: _Factor, rhs: Array) -> Array:
-    return refine(EAGER, _system(lapack, factor), rhs).solution
+def _solve_eager(factor: _EagerFactor, rhs: Array) -> Array:
+    return refine(EAGER, factor.system, rhs, goal=factor.goal).solution
 
 
 def factor_with(engine: Engine, arithmetic: Any, matrix: Kkt, rhs: Array) -> Factorization:
@@ -190,7 +242,8 @@ def factor_whole_traced(whole: Array, m: int, rhs: Array) -> Factorization:
 
 def _solve_on_host(factor: _Factor, rhs: Array) -> Array:
     packed, _, _, pivots = factor.factors
-    return _solve_eager(factor._replace(factors=lapack.Factors(packed, pivots)), rhs)
+    system = _system(lapack, factor._replace(factors=lapack.Factors(packed, pivots)))
+    return _solve_eager(_EagerFactor(system, GOOD_ERROR), rhs)
 
 
 def _factor_on_host(matrix: Kkt, rhs: Array) -> Factorization:
