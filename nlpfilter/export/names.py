@@ -3,6 +3,7 @@
 import hashlib
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 from nlpfilter.model.trees import Shape
@@ -51,17 +52,27 @@ def comment(text: str) -> str:
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", plain)
 
 
-def layout(prefix: str, shape: Shape | None) -> str:
-    """The macros that tell where each leaf lies in a flat array."""
-    if shape is None or not shape.labels:
-        return "/* None. */"
-    lines, taken = [], set[str]()
-    for label, extents, part in zip(shape.labels, shape.shapes, shape.slices, strict=True):
+def macros(prefix: str, labels: Iterable[str]) -> list[str]:
+    """A name for each label. They differ from each other, also with `_SIZE` behind them."""
+    names, taken = [], set[str]()
+    for label in labels:
         macro = stem = f"{prefix}_{identifier(label) or 'UNNAMED'}"
         count = 1
         while taken & {macro, f"{macro}_SIZE"}:
             macro = f"{stem}_{(count := count + 1)}"
         taken |= {macro, f"{macro}_SIZE"}
+        names.append(macro)
+    return names
+
+
+def layout(prefix: str, shape: Shape | None) -> str:
+    """The macros that tell where each leaf lies in a flat array."""
+    if shape is None or not shape.labels:
+        return "/* None. */"
+    lines, names = [], macros(prefix, shape.labels)
+    for macro, label, extents, part in zip(
+        names, shape.labels, shape.shapes, shape.slices, strict=True
+    ):
         note = comment(label) + "".join(f"[{extent}]" for extent in extents)
         lines.append(f"#define {macro} {part.start} /* {note} */")
         lines.append(f"#define {macro}_SIZE {part.stop - part.start}")

@@ -1,3 +1,5 @@
 """Control laws and decision rules, fitted to the answers of many solves."""
 
-__all__: list[str] = []
+from nlpfilter.learn.rules import Rules, fit_rules, load_rules
+
+__all__ = ["Rules", "fit_rules", "load_rules"]
