@@ -123,7 +123,7 @@ def features(room: float, slab: float, forecast: Weather, hour: int) -> dict[str
     outside, sun, occupied = forecast
     found = {"room": room, "slab": slab, "hour": hour % 24}
     found |= {"outside": outside[0], "sun": sun[0], "occupied": occupied[0]}
-    found["hours_to_arrival"] = occupied.argmax() if occupied.any() else HORIZON
+    found["hours_to_arrival"] = int(occupied.argmax()) if occupied.any() else HORIZON
     for hours in (3, 6, 12, 24):
         found[f"outside_next_{hours}h"] = outside[:hours].mean()
         found[f"sun_next_{hours}h"] = sun[:hours].mean()

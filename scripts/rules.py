@@ -4,11 +4,12 @@ python scripts/rules.py [--write]
 """
 
 import argparse
+import platform
 import time
 from importlib import metadata
 
 import numpy as np
-from pages import RESULTS_PAGE, replace_section, table, this_machine
+from pages import RESULTS_PAGE, replace_section, table
 from sklearn.ensemble import AdaBoostClassifier
 
 from nlpfilter.learn import fit_rules
@@ -74,7 +75,7 @@ def main() -> None:
     write = parser.parse_args().write
     first, second, unseen = (building.weather(seed=seed) for seed in range(3))
     log, held_out = simulate(first), simulate(unseen)
-    machine = f"{this_machine(1)}, scikit-learn {metadata.version('scikit-learn')}."
+    machine = f"One {platform.machine()} core, scikit-learn {metadata.version('scikit-learn')}."
     sections = {
         "errors": f"{errors_table(log, held_out)}\n\n{machine}",
         "costs": costs_table(log, second, unseen, held_out),

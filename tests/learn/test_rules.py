@@ -194,6 +194,7 @@ def test_every_container_gives_the_same_rules():
     for row in (frame.iloc[3][::-1], dict(frame.iloc[3], other="text"), list(x[3])):
         assert rules(row) == {"fan": on[3], "pump": not on[3]}
     assert rules.errors(frame.assign(fan=on, pump=on).iloc[:, ::-1])["pump"].rule == 1
+    assert rules.errors(frame.assign(fan=on, pump=~on), ["fan", "pump"])["pump"].rule == 0
     with pytest.raises(ValueError, match="different orders"):
         fit_rules(frame.sort_values("a"), pd.Series(on, frame.index))
     with pytest.raises(TypeError, match="'index' holds times"):
@@ -209,6 +210,8 @@ def test_vectors_in_a_dict_and_a_matrix_of_decisions():
     np.testing.assert_array_equal(rules(x), np.c_[on, ~on])
     assert rules({"room": x[0, 0], "forecast": list(x[0, 1:])}).tolist() == [on[0], not on[0]]
     assert rules(x[:0]).shape == (0, 2)
+    with pytest.raises(ValueError, match="'forecast' must have 3 values"):
+        rules({"room": x[:, 0], "forecast": x[:, 1]})
 
 
 def test_gaps_are_named_or_dropped():

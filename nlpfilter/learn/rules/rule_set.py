@@ -55,18 +55,12 @@ class Rules:
         self, features: Any, decisions: Any = None, *, drop_missing: bool = False
     ) -> dict[str, Errors]:
         """The errors `rule` and `constant` on another log, which may be one table with both."""
-        tables.check_same_order(features, decisions)
-        source = features if decisions is None else decisions
-        x = tables.select(features, self.features, self._used, "feature")
-        on = tables.select(source, self.decisions, range(len(self.decisions)), "decision")
-        x, on = tables.complete_rows(x, on, drop_missing)
-        logged = tables.switches(on)
-        rows = np.zeros((len(logged), len(self.features)), order="F")
-        for feature, column in zip(self._used, x.values(), strict=True):
-            rows[:, feature] = column
+        x, on = tables.read_test_log(
+            features, decisions, self.features, self._used, self.decisions, drop_missing
+        )
         return {
-            decision.name: Errors.of(decision.rule.votes(rows) > 0, column)
-            for decision, column in zip(self._fitted, logged.T, strict=True)
+            decision.name: Errors.of(decision.rule.votes(x) > 0, column)
+            for decision, column in zip(self._fitted, on.T, strict=True)
         }
 
     def export_c(self, folder: str | os.PathLike[str], *, name: str = "rules") -> list[Path]:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ class Log(NamedTuple):
 
 
 def read_log(features: Any, decisions: Any, names: Any, drop_missing: bool) -> Log:
-    check_same_order(features, decisions)
+    _check_same_order(features, decisions)
     inputs = _by_name(features, "features")
     if inputs is not None and (chosen := _column_names(decisions, inputs)):
         outputs = {name: inputs.pop(name) for name in chosen}
@@ -46,11 +46,33 @@ def read_log(features: Any, decisions: Any, names: Any, drop_missing: bool) -> L
                 f"the decision {name!r} is also a feature, so its rule would only copy it; drop "
                 "that feature, or give the decisions as names of columns"
             )
-    x, on = complete_rows(x, on, drop_missing)
-    return Log(tuple(x), np.column_stack([*x.values()]), tuple(on), switches(on), form)
+    x, on = _complete_rows(x, on, drop_missing)
+    return Log(tuple(x), np.column_stack([*x.values()]), tuple(on), _switches(on), form)
 
 
-def complete_rows(x: Columns, on: Columns, drop_missing: bool) -> tuple[Columns, Columns]:
+def read_test_log(
+    features: Any,
+    decisions: Any,
+    names: Sequence[str],
+    used: Sequence[int],
+    decided: Sequence[str],
+    drop_missing: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Another log's `x` and `on`, in the columns of the fit. Unused features are zero."""
+    _check_same_order(features, decisions)
+    if decisions is None or _column_names(decisions, decided):
+        decisions = features
+    inputs = _select(features, names, used, "feature")
+    outputs = _select(decisions, decided, range(len(decided)), "decision")
+    inputs, outputs = _complete_rows(inputs, outputs, drop_missing)
+    on = _switches(outputs)
+    x = np.zeros((len(on), len(names)), order="F")
+    for place, column in zip(used, inputs.values(), strict=True):
+        x[:, place] = column
+    return x, on
+
+
+def _complete_rows(x: Columns, on: Columns, drop_missing: bool) -> tuple[Columns, Columns]:
     x, on = ({name: np.atleast_1d(c) for name, c in columns.items()} for columns in (x, on))
     labelled = [(f"feature {name!r}", column) for name, column in x.items()]
     labelled += [(f"decision {name!r}", column) for name, column in on.items()]
@@ -65,7 +87,7 @@ def complete_rows(x: Columns, on: Columns, drop_missing: bool) -> tuple[Columns,
     return {n: c[whole] for n, c in x.items()}, {n: c[whole] for n, c in on.items()}
 
 
-def switches(columns: Columns) -> np.ndarray:
+def _switches(columns: Columns) -> np.ndarray:
     """Booleans, from 0 and 1 or from -1 and 1."""
     for name, column in columns.items():
         off = -1 if (np.abs(column + 1) <= _INTEGER_TOLERANCE).any() else 0
@@ -78,7 +100,7 @@ def switches(columns: Columns) -> np.ndarray:
     return np.column_stack([*columns.values()]) > 0.5
 
 
-def select(table: Any, names: Sequence[str], needed: Iterable[int], kind: str) -> Columns:
+def _select(table: Any, names: Sequence[str], needed: Iterable[int], kind: str) -> Columns:
     """The needed columns: by name if the table has names, and otherwise by place.
 
     Those of a single row have no axis.
@@ -87,6 +109,8 @@ def select(table: Any, names: Sequence[str], needed: Iterable[int], kind: str) -
         table = dict(table)  # One row of a frame.
     entries = _by_name(table, f"{kind}s")
     if entries is not None and not (hasattr(table, "columns") and _fits(entries, names)):
+        if not all(names[i] in entries for i in needed):
+            entries = _vectors_by_part(entries, names, kind) | entries
         return {names[i]: _entry(entries, names[i], kind) for i in needed}
     array = _array(table, f"the {kind}s")
     if len(names) == 1 and array.ndim < 2:
@@ -101,7 +125,7 @@ def select(table: Any, names: Sequence[str], needed: Iterable[int], kind: str) -
 
 def read_rows(table: Any, names: Sequence[str], used: Sequence[int]) -> tuple[np.ndarray, bool]:
     """A matrix with zeros for the unused features, and whether the table was a single row."""
-    columns = select(table, names, used, "feature") if used else _first_column(table, names)
+    columns = _select(table, names, used, "feature") if used else _first_column(table, names)
     labelled = [(f"feature {name!r}", column) for name, column in columns.items()]
     series = [(label, column) for label, column in labelled if column.ndim]
     x = np.zeros((_common_length(series) if series else 1, len(names)), order="F")
@@ -121,9 +145,9 @@ def _first_column(table: Any, names: Sequence[str]) -> Columns:
     """Constant rules read no feature, but any that is there tells the number of rows."""
     entries = _by_name(table, "features")
     if entries is None or _fits(entries, names):
-        return select(table, names, [0], "feature")
+        return _select(table, names, [0], "feature")
     given = [i for i, name in enumerate(names) if {name, name.rpartition("[")[0]} & entries.keys()]
-    return select(table, names, given[:1], "feature")
+    return _select(table, names, given[:1], "feature")
 
 
 def _by_name(table: Any, what: str) -> dict[str, Any] | None:
@@ -154,7 +178,7 @@ def _fits(entries: Mapping[str, Any], names: Sequence[str]) -> bool:
     return made_up and len(entries) == len(names) and entries.keys().isdisjoint(names)
 
 
-def _column_names(decisions: Any, columns: Mapping[str, Any]) -> list[str]:
+def _column_names(decisions: Any, columns: Container[str]) -> list[str]:
     """The decisions, if they are given as names of the features' columns."""
     names = [decisions] if isinstance(decisions, str) else decisions
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
@@ -193,19 +217,25 @@ def _flat(entries: Mapping[str, Any], kind: str) -> Columns:
     return dict(columns)
 
 
-def _entry(entries: dict[str, Any], name: str, kind: str) -> np.ndarray:
-    part = re.fullmatch(r"(.*)\[(\d+)\]", name, re.DOTALL)
-    if name in entries:
-        values = _numbers(entries[name], f"{kind} {name!r}")
-    elif part and part[1] in entries:
-        values = entries[part[1]] = _numbers(entries[part[1]], f"{kind} {part[1]!r}")
-        if not values.ndim or values.shape[-1] <= int(part[2]):
+def _vectors_by_part(entries: Mapping[str, Any], names: Sequence[str], kind: str) -> Columns:
+    """NAME[0], NAME[1] and so on, from each entry NAME that the fit took apart."""
+    widths = Counter(name.rpartition("[")[0] for name in names if re.search(r"\[\d+\]$", name))
+    parts: Columns = {}
+    for name in (widths.keys() & entries.keys()) - {*names}:
+        values, width = _numbers(entries[name], f"{kind} {name!r}"), widths[name]
+        if values.shape[-1:] != (width,):
             raise ValueError(
-                f"the rules need {name!r}, but {part[1]!r} has the shape {values.shape}"
+                f"{kind} {name!r} must have {width} values for each time, but has the shape "
+                f"{values.shape}"
             )
-        values = values[..., int(part[2])]
-    else:
+        parts |= {f"{name}[{i}]": values[..., i] for i in range(width)}
+    return parts
+
+
+def _entry(entries: Mapping[str, Any], name: str, kind: str) -> np.ndarray:
+    if name not in entries:
         raise ValueError(f"the rules need the {kind} {name!r}, which is not among those given")
+    values = _numbers(entries[name], f"{kind} {name!r}")
     if values.ndim > 1:
         raise ValueError(f"{kind} {name!r} must be one column, but has the shape {values.shape}")
     return values
@@ -257,9 +287,10 @@ def _check_finite(label: str, column: np.ndarray, remedy: str) -> None:
         raise ValueError(f"{label} is {column[gaps[0]]} in row {gaps[0]}{more}{remedy}")
 
 
-def check_same_order(features: Any, decisions: Any) -> None:
+def _check_same_order(features: Any, decisions: Any) -> None:
     """Rows are paired by place, which is wrong if only one of two frames was sorted."""
-    first, second = (getattr(table, "index", None) for table in (features, decisions))
+    first: Any = getattr(features, "index", None)
+    second: Any = getattr(decisions, "index", None)
     indexed = hasattr(first, "equals") and hasattr(second, "equals")
     if indexed and len(first) == len(second) and not first.equals(second) and {*first} == {*second}:
         raise ValueError(
