@@ -412,3 +412,16 @@ def test_a_kink_in_a_recurrence_is_named():
     roll = lambda u: jax.lax.scan(lambda s, u: (abs(s + u - 1), None), 0.0, u)[0]
     result = nf.solve(lambda u: roll(u) + 0.1 * u @ u, np.full(2, 0.3))
     assert not result.success and "abs (test_kinks.py" in result.message
+
+
+@pytest.mark.parametrize("log", [jnp.log, lambda u: jnp.log1p(u - 1)])
+def test_bounds_that_reach_outside_the_domain_of_a_log_leave_its_sign_open(log):
+    capped = lambda u: jnp.minimum(log(u), 1.0)
+    result = nf.solve(lambda x: abs(capped(x)), 2.0, upper=5)
+    assert result.success and abs(result.x - 1) < 1e-6
+
+    # The factor is negative, so the abs must stay as it is.
+    objective = lambda x: 100 * (x[0] - 0.5) ** 2 + capped(x[0]) * abs(x[1])
+    result = nf.solve(objective, [0.6, 0.5], lower=-1, upper=[5, 1])
+    assert result.success and abs(result.x[1] - 1) < 1e-6
+    assert not any(text.startswith("abs") for text in result.replaced)

@@ -109,7 +109,8 @@ def _combined(node: Node, ranges: list[Range]) -> Range:
     if name in _RISING:
         function = (lambda same: same) if name.startswith("reduce") else getattr(xp, name)
         low, high = function(first.low), function(first.high)
-        return Range(xp.maximum(low, _TINY) if name == "exp" else low, high)
+        # Below its domain a log is NaN, which a later minimum would pass over.
+        return Range(xp.fmax(low, _TINY if name == "exp" else -np.inf), high)
     if name == "abs":
         return _power(first, 1.0, even=True)
     if name == "neg":
