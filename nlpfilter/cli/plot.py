@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nlpfilter import api
 from nlpfilter.cli.arguments import add_assignments
-from nlpfilter.interfaces import catalog
+from nlpfilter.interfaces import catalog, files
 from nlpfilter.journal.folder import MANIFEST
 from nlpfilter.plot.saving import FIGURES, save_batch_figures, save_figures
 
@@ -15,7 +15,10 @@ __all__ = ["add_arguments", "run", "save_figures"]
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("subject", help="a problem to solve (HS12, model.py), a journal folder or a results file")
+    add(
+        "subject",
+        help="a problem to solve (HS12, model.py, model.nl), a journal folder or a results file",
+    )
     add("--out", default="figures", metavar="FOLDER", help="where to save (default: figures)")
     add("--only", type=_names, metavar="LIST", help=f"from {', '.join(FIGURES)}; commas between")
     add("--pair", nargs=2, type=_variable, metavar="NAME", help="the trajectory's two variables")
@@ -27,7 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """A failed solve is as well worth plotting as any other, so it too gives 0."""
     path = Path(arguments.subject).expanduser()
-    is_journal, is_batch = (path / MANIFEST).is_file(), path.is_file() and path.suffix != ".py"
+    is_journal = (path / MANIFEST).is_file()
+    is_batch = path.is_file() and path.suffix != ".py" and not files.is_model_file(path)
     if arguments.problem and not is_journal:
         raise ValueError(f"--problem goes with a journal folder, and {path} is not one")
     if arguments.options and (is_journal or is_batch):

@@ -5,6 +5,7 @@ import importlib.util
 import sys
 
 import pytest
+from scipy.io import savemat
 
 import nlpfilter as nf
 from nlpfilter import journal, problems
@@ -68,6 +69,15 @@ def test_plots(run, tmp_path):
     assert code == 0
     assert {tmp_path / name for name in saved} == set((tmp_path / "figures").iterdir()) != set()
     assert run("plot --help")[0] == 0
+
+
+def test_plot_solves_a_model_file(run, tmp_path):
+    savemat(
+        tmp_path / "line.mat",
+        {"A": [[1.0, 1.0]], "b": [1.0], "c": [1.0, 2.0], "lo": [0.0, 0.0], "hi": [2.0, 2.0]},
+    )
+    code, out, _ = run("plot line.mat --only convergence")
+    assert code == 0 and "SOLVED" in out and "saved" in out
 
 
 def test_bench_and_report(run, tmp_path):
