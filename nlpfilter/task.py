@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nlpfilter.engine import Array, Engine
+from nlpfilter.engine import Array, Engine, Flag
 from nlpfilter.engine.eager import EAGER
 from nlpfilter.jaxpr.lazy import is_tracer, jnp, outside_tracing, tree_leaves
 from nlpfilter.model.kinks import lifted_of, tuned_for_kinks
@@ -25,6 +25,11 @@ class Task(NamedTuple):
     x0: Array
     guess: Guess
     data: tuple[Array, ...]
+
+    def refused_if(self, engine: Engine, refused: Flag) -> "Task":
+        """Traced values cannot be refused with an error. A NaN start ends the solve at once."""
+        x0, x = engine.choose(refused, (self.x0 * np.nan,) * 2, (self.x0, self.guess.x))
+        return self._replace(x0=x0, guess=self.guess._replace(x=x))
 
 
 def read_task(source: Source, x0: Any = None, params: Any = None, warm_start: Any = None) -> Task:

@@ -25,19 +25,19 @@ def solution_errors(problem: ConeProblem, x: Any, multipliers: Any) -> tuple[flo
     terms = [
         abs(m) @ abs(x) + abs(limits) for m, limits in ((problem.A, problem.b), (problem.G, rows.h))
     ]
-    violation = _worst(
+    violation = worst(
         abs(problem.A @ x - problem.b) / np.maximum(1, terms[0]),
         rows.outside(rows.limited * (rows.h - problem.G @ x))
         / np.maximum(1, rows.largest(terms[1])),
         rows.outside(z) / np.maximum(1, rows.largest(abs(z))),
     )
     gradient, forces = curved + sign * problem.c, problem.A.T @ y + problem.G.T @ z
-    scale = _worst(
+    scale = worst(
         [1], abs(curved), abs(problem.c), abs(problem.A).T @ abs(y), abs(problem.G).T @ abs(z)
     )
     objective = x @ (gradient - curved / 2)
     gap = abs(x @ gradient + problem.b @ y + rows.h @ z) / max(1, abs(objective))
-    return violation, _worst(abs(gradient + forces) / scale), _worst([gap])
+    return violation, worst(abs(gradient + forces) / scale), worst([gap])
 
 
 def certificate_error(problem: ConeProblem, status: str, certificate: Any) -> float:
@@ -46,13 +46,13 @@ def certificate_error(problem: ConeProblem, status: str, certificate: Any) -> fl
     if status == "INFEASIBLE":
         y, z = certificate[0], rows.limited * certificate[1]
         proof, gain = np.append(y, z), -(problem.b @ y + rows.h @ z)
-        miss, norms = _worst(abs(whole.T @ proof), rows.outside(z)), abs(whole).sum(axis=1)
+        miss, norms = worst(abs(whole.T @ proof), rows.outside(z)), abs(whole).sum(axis=1)
     else:
         proof, gain = certificate, -objective_sign(problem) * (problem.c @ certificate)
         outside = rows.outside(rows.limited * -(problem.G @ proof))
-        miss = _worst(abs(problem.P @ proof), abs(problem.A @ proof), outside)
+        miss = worst(abs(problem.P @ proof), abs(problem.A @ proof), outside)
         norms = abs(whole).sum(axis=0) + abs(problem.P).sum(axis=0)
-    terms = _worst(abs(proof) * np.where(norms > 0, norms, 1.0))
+    terms = worst(abs(proof) * np.where(norms > 0, norms, 1.0))
     return miss / min(gain, terms) if gain > 0 else math.inf
 
 
@@ -74,9 +74,10 @@ class _Rows:
         return np.maximum.reduceat(v, self._heads)
 
 
-def _worst(*errors: Any) -> float:
-    worst = float(np.concatenate(errors).max(initial=0.0))
-    return math.inf if math.isnan(worst) else worst
+def worst(*errors: Any) -> float:
+    """The largest entry of these arrays. NaN counts as infinite."""
+    largest = float(np.concatenate(errors).max(initial=0.0))
+    return math.inf if math.isnan(largest) else largest
 
 
 def _outcome(problem: ConeProblem, status: str, said: str, point: Any, iterations: int) -> Outcome:

@@ -23,6 +23,7 @@ from nlpfilter.batch.solvers import OURS, check_solver
 _PACKAGES = (
     *("nlpfilter", "jax", "numpy", "scipy", "qdldl", "feral-solver"),
     *("pycutest", "optiprofiler", "cyipopt", "cyipopt-wheels", "pounce-solver"),
+    *("llvmlite", "clarabel", "ecos", "piqp"),
 )
 
 

@@ -29,11 +29,11 @@ def select(
 ) -> list[str]:
     """List the full names of the problems that pass every test.
 
-    `problems` holds sets, such as "hs" or "cutest", single problems, and folders of model
-    files. `names` is a list, a
-    comma-separated string or a file; names may have wildcards. `classification` is a pattern for
-    the start of the CUTEst string, such as "[LQ]L". `n` and `m` are (least, most), `max_size`
-    limits n + m, and `half` keeps the "even" or "odd" positions, from 0, of the sorted names.
+    `problems` holds sets, such as "hs" or "cutest", single problems, and folders of model files.
+    `names` is a list, a comma-separated string or a file; names may have wildcards.
+    `classification` is a pattern for the start of the CUTEst string, such as "[LQ]L". `n` and `m`
+    are (least, most), `max_size` limits n + m, and `half` keeps the "even" or "odd" positions, from
+    0, of the sorted names.
     """
     if half not in (None, "even", "odd"):
         raise ValueError(f"half must be 'even' or 'odd', not {half!r}")

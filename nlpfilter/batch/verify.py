@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from nlpfilter.batch import cones
+from nlpfilter.batch.cones import worst
 from nlpfilter.conic.problem import ConeProblem
 from nlpfilter.model.as_callbacks import as_callbacks, flatten, is_large, limit_pair
 from nlpfilter.model.callbacks import CallbackProblem
@@ -63,9 +64,9 @@ def verify(
         terms = np.concatenate([np.abs(gradient), row_sizes])
         scale = terms[np.isfinite(terms)].max(initial=1.0)
         return Verification(
-            violation=_worst(_excess(x, lower, upper), _excess(c, row_lower, row_upper)),
-            stationarity=_worst(np.abs(gradient + row_forces + z)[free] / scale),
-            complementarity=_worst(
+            violation=worst(_excess(x, lower, upper), _excess(c, row_lower, row_upper)),
+            stationarity=worst(np.abs(gradient + row_forces + z)[free] / scale),
+            complementarity=worst(
                 _slackness(x, z, lower, upper) / scale,
                 _slackness(c, y, row_lower, row_upper) / scale,
             ),
@@ -98,11 +99,6 @@ def _slackness(
     # A value past its limit is at no distance from it: that error counts as a violation.
     distance = np.where(multipliers > 0, upper - values, values - lower)
     return (np.abs(multipliers) * np.clip(distance, 0, 1))[lower < upper]
-
-
-def _worst(*errors: np.ndarray) -> float:
-    worst = float(np.concatenate(errors).max(initial=0.0))
-    return np.inf if np.isnan(worst) else worst
 
 
 def _products_without_jacobian(

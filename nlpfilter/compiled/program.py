@@ -15,7 +15,7 @@ from nlpfilter.journal.record import Record
 from nlpfilter.method.attempts.order import minimize
 from nlpfilter.method.attempts.start import Setting
 from nlpfilter.method.state import RUNNING, Answer
-from nlpfilter.model.limits import is_empty_range
+from nlpfilter.model.limits import has_empty_range
 from nlpfilter.model.source import Source
 from nlpfilter.result import Origin
 from nlpfilter.sibling import Ending, Observer
@@ -58,15 +58,11 @@ def trace_method(origin: Origin, task: Task, observe: Observer, log: Any) -> tup
         return origin.sibling.trace(origin.options, task, observe, log)
     x0, guess, data = task
     model = model_for(origin.working, TRACED, origin.options, data)
-    limits = model.limits
-    # Traced limits cannot be refused with an error. A NaN start ends the solve at once.
-    empty = is_empty_range(limits.lower, limits.upper).any()
-    empty |= is_empty_range(limits.row_lower, limits.row_upper).any()
-    refused = empty
+    empty = refused = has_empty_range(model.limits)
     if origin.lifted:
         x0, exact = origin.lifted.extended(TRACED, x0, data)
-        refused |= ~exact
-    x0, guess = TRACED.choose(refused, (x0 * np.nan, guess._replace(x=x0 * np.nan)), (x0, guess))
+        refused = empty | ~exact
+    x0, guess, _ = Task(x0, guess, data).refused_if(TRACED, refused)
     watch = lambda log, best, *news: observe(log, best.merit, *news)
     status, ledger = minimize(Setting(TRACED, origin.options, model, watch), guess, x0, log)
     status, best = origin.settled(TRACED, status, ledger.best, data)

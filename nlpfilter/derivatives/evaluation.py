@@ -77,7 +77,8 @@ class EagerEvaluator:
         """NumPy in and out. The kept parts are evaluated here, and only once for the own data."""
         if data is self._own_data and self._own:
             return self._own
-        scheme, kept = self._scheme, (prepared := self._prepared(x, data))
+        scheme = self._scheme
+        kept = prepared = self._prepared(x, data)
         if _keeps(scheme):
             kept = Kept(*self._bound(_constants, data, kept, x)(x))._replace(
                 invariants=kept.invariants

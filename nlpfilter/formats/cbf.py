@@ -1,7 +1,6 @@
 """Cone programs in the Conic Benchmark Format."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
@@ -11,6 +10,7 @@ from scipy import sparse
 
 from nlpfilter.conic.blocks import Kind, from_blocks
 from nlpfilter.conic.problem import ConeProblem
+from nlpfilter.formats.common import model_name, warn_of_integers
 from nlpfilter.formats.textfile import decode, read_bytes
 
 _KINDS = {
@@ -32,12 +32,10 @@ _MOST_UNUSED = 10**6
 def read_problem(path: Path) -> ConeProblem:
     """Of a sequence of problems, the first."""
     file = _File(path)
-    found, name = file.sections(), Path(path.name.removesuffix(".gz")).stem
+    found, name = file.sections(), model_name(path)
     (own_kinds, own_sizes), (kinds, sizes) = found["VAR"], found.get("CON", ([], []))
     n, m = sum(own_sizes), sum(sizes)
-    if count := len(found.get("INT", ())):
-        text = f"ignoring the integrality of {count} variable{'s' * (count > 1)} in {name}"
-        warnings.warn(text, stacklevel=3)
+    warn_of_integers(len(found.get("INT", ())), name, stacklevel=3)
 
     def array(keyword: str, shape: tuple[int, int]) -> Any:
         table = found.get(keyword, np.zeros((0, 2)))

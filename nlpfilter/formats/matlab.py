@@ -11,6 +11,7 @@ from scipy.io import loadmat
 from nlpfilter.conic.blocks import Kind, from_blocks
 from nlpfilter.conic.method.program import NO_LIMIT
 from nlpfilter.conic.problem import ConeProblem
+from nlpfilter.formats.common import model_name
 from nlpfilter.formats.textfile import read_bytes
 from nlpfilter.model.matrices import read_matrix, read_vector
 
@@ -18,7 +19,7 @@ _OTHER_CONES = {"s": "semidefinite cones", "ep": "exponential cones", "p": "powe
 
 
 def read_problem(path: Path) -> ConeProblem:
-    contents, name = _load(path), Path(path.name.removesuffix(".gz")).stem
+    contents, name = _load(path), model_name(path)
     try:
         if {"K", "b", "c"} <= contents.keys() and {"A", "At"} & contents.keys():
             return _sedumi(contents, name)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nlpfilter.formats.common import model_name, warn_of_integers
 from nlpfilter.formats.textfile import decode, read_bytes
 from nlpfilter.model.callbacks import CallbackProblem, FileProblem
 
@@ -21,7 +22,7 @@ def read_problem(path: Path) -> CallbackProblem:
             f"{path} needs highspy: install nlpfilter with its `mps` extra"
         ) from error
     model = _read_with(highspy.Highs(), path)
-    lp, name = model.lp_, Path(path.name.removesuffix(".gz")).stem
+    lp, name = model.lp_, model_name(path)
     n, m = lp.num_col_, lp.num_row_
     if not n:
         raise ValueError(f"{path}: the model has no variables")
@@ -30,9 +31,7 @@ def read_problem(path: Path) -> CallbackProblem:
     if (semi := np.flatnonzero(np.char.startswith(kinds, "kSemi"))).size:
         culprit = variable_names[semi[0]] if variable_names else f"x[{semi[0]}]"
         raise ValueError(f"{path}: semi-continuous variables are not supported: {culprit}")
-    if count := (kinds == "kInteger").sum():
-        text = f"ignoring the integrality of {count} variable{'s' * int(count > 1)} in {name}"
-        warnings.warn(text, stacklevel=3)
+    warn_of_integers(int((kinds == "kInteger").sum()), name, stacklevel=3)
     rows = _by_columns(lp.a_matrix_, (m, n))
     triangle = sparse.coo_array((n, n))
     if model.hessian_.dim_:

@@ -9,7 +9,7 @@ from nlpfilter.games.method import conditions
 from nlpfilter.games.method.state import Model
 from nlpfilter.method.answer import PROMISED_ERROR
 from nlpfilter.method.state import Answer
-from nlpfilter.model.limits import is_empty_range
+from nlpfilter.model.limits import has_empty_range
 from nlpfilter.model.trees import flat
 from nlpfilter.options import Options
 from nlpfilter.result import Result
@@ -27,8 +27,7 @@ def explain(source: Any, result: Result, model_for: Callable[..., Model], option
     if status == Status.EVALUATION_ERROR:
         fault = source.find_fault(options, x, data)
         return messages.undefined(source.stack, fault, x, result.nit == 0)
-    limits = result.limits
-    if is_empty_range(*limits[:2]).any() or is_empty_range(*limits[2:]).any():
+    if has_empty_range(result.limits):
         return "Infeasible: with these params, a lower limit is above its upper one, or is NaN."
     if status == Status.UNBOUNDED:
         name = min(source.names, key=result.fun.get)

@@ -22,7 +22,7 @@ from nlpfilter.games.sensitivity import Sensitivity
 from nlpfilter.journal.record import Record
 from nlpfilter.linalg.choice import Request
 from nlpfilter.linalg.kernel import call_host
-from nlpfilter.model.limits import is_empty_range
+from nlpfilter.model.limits import has_empty_range
 from nlpfilter.native.routine import Routine
 from nlpfilter.options import Options
 from nlpfilter.result import Result
@@ -87,13 +87,10 @@ class GameMethod:
     def _solve(
         self, engine: Engine, options: Options, task: Task, observe: Observer, log: Any
     ) -> tuple[Ending, Any]:
-        model, (x0, guess, _) = self.model(engine, options, task.data), task
-        # Traced limits cannot be refused with an error. A NaN start ends the solve at once.
-        lower, upper, row_lower, row_upper = model.limits
-        empty = is_empty_range(lower, upper).any() | is_empty_range(row_lower, row_upper).any()
-        x0, x = engine.choose(empty, (x0 * np.nan, x0 * np.nan), (x0, guess.x))
+        model = self.model(engine, options, task.data)
+        x0, guess, _ = task.refused_if(engine, empty := has_empty_range(model.limits))
         setting = driver.Setting(model, observe, self._source.first)
-        status, ledger = driver.find_equilibrium(setting, guess._replace(x=x), x0, log)
+        status, ledger = driver.find_equilibrium(setting, guess, x0, log)
         status = engine.choose(empty, Status.INFEASIBLE, status)
         name = "compiled" if engine.traced else "eager"
         return Ending(status, ledger.best, ledger.iteration, ledger.evaluations, name), ledger.log

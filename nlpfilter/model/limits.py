@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nlpfilter.engine import Array
+from nlpfilter.engine import Array, Flag
 from nlpfilter.jaxpr.lazy import jax, jnp
 from nlpfilter.model.constraints import is_scipy
 from nlpfilter.model.standard import Limits, Traits
@@ -114,6 +114,11 @@ def check_limits(limits: Limits, variables: Shape, rows: Shape) -> None:
 
 def is_empty_range(lower: Array, upper: Array) -> Array:
     return ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+
+
+def has_empty_range(limits: Limits) -> Flag:
+    lower, upper, row_lower, row_upper = limits
+    return is_empty_range(lower, upper).any() | is_empty_range(row_lower, row_upper).any()
 
 
 def _check_pair(lower: np.ndarray, upper: np.ndarray, shape: Shape, noun: str) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nlpfilter.formats.common import warn_of_integers
 from nlpfilter.formats.nl.codes import NOT_EVALUATED, Letter, Op, Side
 from nlpfilter.formats.nl.evaluator import Entries, Evaluator
 from nlpfilter.formats.nl.graph import Graph, link
@@ -173,11 +174,7 @@ class _Reader:
             raise ValueError("the model has no variables")
 
     def _warn_of_relaxations(self, suffixes: dict[tuple[str, str], np.ndarray]) -> None:
-        if count := self._header.integers:
-            text = (
-                f"ignoring the integrality of {count} variable{'s' * (count > 1)} in {self._name}"
-            )
-            warnings.warn(text, stacklevel=5)
+        warn_of_integers(self._header.integers, self._name, stacklevel=5)
         if suffixes.keys() & {("variables", "sosno"), ("variables", "sos")}:
             warnings.warn(f"ignoring the special ordered sets in {self._name}", stacklevel=5)
 

@@ -13,7 +13,8 @@ from nlpfilter.interfaces.ipopt.outcomes import NUMBERS, OUTCOMES
 from nlpfilter.interfaces.ipopt.output import SUMMARY_LEVEL, Printer
 from nlpfilter.interfaces.ipopt.run import Multipliers, Run
 from nlpfilter.interfaces.ipopt.scaling import Scaling
-from nlpfilter.model.limits import is_empty_range
+from nlpfilter.model.limits import has_empty_range
+from nlpfilter.model.standard import Limits
 from nlpfilter.status import Status
 
 _SHOW_VARIABLES, _SHOW_DUALS, _HIDE_MESSAGE = 2, 4, 8
@@ -30,7 +31,7 @@ def solve_model(
         try:
             run = Run(problem, settings, _scale_factors(model, settings))
         except ValueError as error:
-            if not any(is_empty_range(*pair).any() for pair in (model.bounds, model.limits)):
+            if not has_empty_range(Limits(*model.bounds, *model.limits)):
                 raise
             printer.write(message := f"The problem is infeasible: {error}.", SUMMARY_LEVEL)
             code = OUTCOMES[NUMBERS[Status.INFEASIBLE]].ampl_code

@@ -53,7 +53,7 @@ def minimize(
     insist on it. Other options are `maxiter`, `disp`, `gtol` and those of `nlpfilter.Options`.
     """
     if method not in (None, minimize):
-        _warn(f"nlpfilter has one method, so method={method!r} is ignored")
+        _warn(f"nlpfilter.minimize has one method, so method={method!r} is ignored")
     settings, trace, display = _settings({**(options or {}), **keywords}, tol)
     start = flat_start(x0)
     n = start.size

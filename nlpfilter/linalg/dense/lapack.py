@@ -8,7 +8,6 @@ from scipy.linalg.lapack import dpotrf, dpotrs, dsytrf, dsytrs
 
 from nlpfilter.linalg.dense.procedures import BLOCK, count_negative
 
-_SHORT = 40
 _WORTH_CHOLESKY = 200
 """It takes as many operations as Bunch-Kaufman, but far more of them run on all cores."""
 
@@ -44,7 +43,8 @@ def factor(matrix: np.ndarray) -> tuple[Factors, int]:
         return Factors(matrix, np.zeros(len(matrix), np.int32)), 0
     # Positional arguments (lower, lwork, overwrite) are faster.
     packed, pivots, _ = dsytrf(matrix.T, 1, BLOCK * len(matrix), 1)
-    return Factors(packed.T, pivots), _count_negative(packed.diagonal(), pivots)
+    negative = count_negative(len(pivots), packed.diagonal().tolist(), 1, pivots.tolist())
+    return Factors(packed.T, pivots), negative
 
 
 def solve(factors: Factors, rhs: np.ndarray) -> np.ndarray:
@@ -67,10 +67,3 @@ def _factor_if_definite(matrix: np.ndarray) -> bool:
     for row, entry in enumerate(diagonal):
         matrix[row, row], matrix[row, row + 1 :] = entry, matrix[row + 1 :, row]
     return False
-
-
-def _count_negative(diagonal: np.ndarray, pivots: np.ndarray) -> int:
-    if len(pivots) > _SHORT:
-        return int(np.where(pivots < 0, 1, 2 * (diagonal < 0)).sum()) // 2
-    # On a few entries, a loop over lists is faster than NumPy.
-    return count_negative(len(pivots), diagonal.tolist(), 1, pivots.tolist())

@@ -11,7 +11,7 @@ from nlpfilter.jaxpr.lazy import jax, jnp
 from nlpfilter.linalg.dense import bunch_kaufman, constant_block, lapack, product_form
 from nlpfilter.linalg.dense.constant_block import ConstantBlock, Solve, Split
 from nlpfilter.linalg.interface import Factorization, Kkt, Path
-from nlpfilter.linalg.kernel import call_host, kernel
+from nlpfilter.linalg.kernel import call_host, kernel, real
 from nlpfilter.linalg.refinement import (
     ACCEPTABLE_ERROR,
     GOOD_ERROR,
@@ -114,8 +114,7 @@ class DenseSolver:
             return _solve_eager(factor, rhs)
         if self._n + self._m <= _LARGEST_IN_KERNEL:
             return _solve_traced(factor, rhs)
-        vector = jax.ShapeDtypeStruct(rhs.shape, np.float64)
-        return call_host(_solve_on_host, vector, factor, rhs, stand_in=_solve_traced)
+        return call_host(_solve_on_host, real(len(rhs)), factor, rhs, stand_in=_solve_traced)
 
     @np.errstate(all="ignore")
     def _factor_eager(self, matrix: Kkt, rhs: Array) -> Factorization:
@@ -249,8 +248,7 @@ def _solve_on_host(factor: _Factor, rhs: Array) -> Array:
 def _factor_on_host(matrix: Kkt, rhs: Array) -> Factorization:
     """LAPACK's factors travel in the shape of those of its stand-in."""
     size = len(rhs)
-    square = jax.ShapeDtypeStruct((size, size), np.float64)
-    vector = jax.ShapeDtypeStruct((size,), np.float64)
+    square, vector = real(size, size), real(size)
     count, flag = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.bool_)
     factors = bunch_kaufman.Factors(square, vector, vector, jax.ShapeDtypeStruct((size,), np.int32))
     factor = _Factor(_Measured(square, square, vector), factors)

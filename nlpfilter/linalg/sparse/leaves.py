@@ -12,6 +12,7 @@ from nlpfilter.engine import Array, Scalar
 from nlpfilter.jaxpr.lazy import jnp
 from nlpfilter.linalg.interface import Pattern
 from nlpfilter.linalg.sparse.fixed_order import Elimination
+from nlpfilter.linalg.sparse.loops import count_negative
 from nlpfilter.linalg.sparse.products import add_at, take
 
 _MOST_NEIGHBOURS = 4
@@ -66,9 +67,7 @@ class LeavesFirst:
         below = add_at(take(values, self._sources), self._targets, -losses)
         pivots = add_at(take(diagonal, self._others), self._far, -quotients * entries)
         factors, negative = self._rest.factor(jnp.concatenate([below, pivots, np.zeros(1)]), pivots)
-        return (factors, inverses, quotients), negative + jnp.sum(inverses < 0, dtype=float).astype(
-            np.int64
-        )
+        return (factors, inverses, quotients), negative + count_negative(inverses)
 
     def solve(self, held: Any, rhs: Array) -> Array:
         factors, inverses, quotients = held

@@ -50,7 +50,11 @@ def factor(schedule: Schedule, values: Array, diagonal: Array) -> tuple[Factors,
         tiles = entries.reshape(schedule.sources.shape)
         blank = Factors(jnp.zeros_like(tiles), jnp.ones(schedule.pivots.shape))
         factors = _eliminate_tiles(tiles, blank, schedule.starts, schedule.targets)
-    return factors, jnp.sum(factors.inverse_pivots < 0, dtype=np.float64).astype(np.int64)
+    return factors, count_negative(factors.inverse_pivots)
+
+
+def count_negative(pivots: Array) -> Scalar:
+    return jnp.sum(pivots < 0, dtype=np.float64).astype(np.int64)
 
 
 @deferred(lambda function: jax.jit(function))

@@ -1,4 +1,4 @@
-"""Which factorization serves a problem: dense, a fixed order, or pivoting."""
+"""Which factorization serves a sparse matrix: a fixed order, or pivoting."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
