@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from pages import replace_section, table
 from scipy import sparse
+from timing import digits
 
 import nlpfilter as nf
 from nlpfilter import batch, problems
@@ -110,7 +111,7 @@ def one_set(given: argparse.Namespace) -> str:
         proofs = sum(row.status == "INFEASIBLE" and bool(row.certified) for row in own)
         refuted = sum(is_false_success(row) or row.certified is False for row in own)
         counts = sum(row.verified for row in own), proofs, refuted
-        lines.append([solver, *counts, f"{1e3 * mean:.3g}", f"{sum(seconds):.3g}"])
+        lines.append([solver, *counts, digits(1e3 * mean), digits(sum(seconds))])
     headings = ["verified", "proved infeasible", "fail the check", "mean ms", "all, s"]
     return table([f"{given.title}, {len(names)} problems", *headings], lines)
 

@@ -9,6 +9,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from pages import RESULTS_PAGE, replace_section
+
 import nlpfilter as nf
 from nlpfilter.batch.verify import verify
 
@@ -22,6 +24,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="default: all")
     parser.add_argument("--cc", default="cc -O0", help="the compiler, with its flags")
+    parser.add_argument("--write", action="store_true", help="put the counts into the manual")
     arguments = parser.parse_args()
     names, failed, unstable = arguments.names or nf.problems.names("hs"), [], []
     for name in names:
@@ -44,8 +47,16 @@ def main() -> None:
             unstable.append(name)
             line += f"\n{report.stdout}"
         print(line, flush=True)
-    print(f"{len(names) - len(failed)} of {len(names)} verified", *failed)
-    print(f"{len(names) - len(unstable)} pass their self-test", *unstable)
+    passed = lambda missed: (
+        f"{len(names) - len(missed)}" + f" (not {', '.join(missed)})" * bool(missed)
+    )
+    text = (
+        f"Of {len(names)} Hock-Schittkowski problems, the exported solvers verify "
+        f"{passed(failed)}, and {passed(unstable)} pass their self-test."
+    )
+    print(text)
+    if arguments.write:
+        replace_section("export-hs", text, RESULTS_PAGE.with_name("export.md"))
 
 
 if __name__ == "__main__":

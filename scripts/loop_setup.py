@@ -1,10 +1,13 @@
 """CPU seconds to trace and to set up models written with Python loops, and the same in arrays."""
 
+import argparse
+import os
 import time
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from pages import RESULTS_PAGE, replace_section, table
 
 import nlpfilter as nf
 
@@ -56,11 +59,22 @@ def shooting(looped: bool, n: int = 100) -> nf.Problem:
     return nf.Problem(cost, np.zeros(n), lower=-1, upper=1)
 
 
+MODELS = {
+    "chained Rosenbrock, 500 terms": rosenbrock,
+    "200 blocks of one row": blocks,
+    "control, 100 stages": control,
+    "a simulation of 100 steps, against `lax.scan`": shooting,
+}
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--write", action="store_true", help="put the table into the manual")
+    writes = parser.parse_args().write
     nf.solve(lambda x: jnp.cosh(x).sum(), np.ones(200))  # Imports and starts the libraries.
-    print("| model | loop: `Problem` | loop: solve | arrays: `Problem` | arrays: solve |")
-    print("|---|--:|--:|--:|--:|")
-    for build in rosenbrock, blocks, control, shooting:
+    os.environ["NLPFILTER_CACHE"] = "off"  # So that each model's derivatives are compiled.
+    rows = []
+    for name, build in MODELS.items():
         times = []
         for looped in True, False:
             start = time.process_time()
@@ -68,7 +82,11 @@ def main() -> None:
             traced = time.process_time()
             nf.solve(problem, max_iter=1)
             times += [traced - start, time.process_time() - traced]
-        print(f"| {build.__name__} | " + " | ".join(f"{each:.2f}" for each in times) + " |")
+        rows.append([name, *(f"{each:.2f}" for each in times)])
+    headings = "model", "loop: `Problem`", "loop: solve", "arrays: `Problem`", "arrays: solve"
+    print(text := table(headings, rows))
+    if writes:
+        replace_section("loops", text, RESULTS_PAGE.with_name("sparsity.md"))
 
 
 if __name__ == "__main__":

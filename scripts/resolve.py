@@ -1,17 +1,17 @@
 """Measure re-solves: iterations from warm starts, and the throughput of a batch under `vmap`.
 
-The batch is raced against Ipopt through cyipopt (the extra `peers`).
+The batch is raced against Ipopt through cyipopt. `--write` puts the tables into docs/results.md.
 """
 
 import argparse
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
-from itertools import product
 
 import jax
 import numpy as np
-from timing import digits, duration, finished, median_seconds, timed
+from pages import replace_section, table
+from timing import digits, finished, median_seconds, timed
 
 import nlpfilter as nf
 from nlpfilter import problems
@@ -35,7 +35,7 @@ LOOPS = {
     "tree": (double_integrator.dynamics, robust_mpc.pushes),
     "bioreactor": (reactor.plant, reactor.consumptions),
 }
-ENGINES = {"eager": lambda problem: partial(nf.solve, problem), "traced": nf.compile}
+STARTS = "cold", "the solution", "the last plan", "the shifted plan"
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -43,42 +43,37 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     add("--models", nargs="+", choices=LOOPS, default=list(LOOPS))
-    add("--engines", nargs="+", choices=ENGINES, default=list(ENGINES))
     add("--samples", type=int, default=50, help="sampling times in each closed loop")
     add("--batch", type=int, default=10_000, help="starts of HS71 under vmap")
     add("--peer-batch", type=int, default=500, help="how many of them Ipopt solves")
+    add("--write", action="store_true", help="put the tables into the manual")
     return parser.parse_args(argv)
 
 
-def warm_starts(arguments: argparse.Namespace) -> Iterator[str]:
-    for model, form, engine in product(arguments.models, ("", "_staged"), arguments.engines):
-        problem = problems.load(model + form)
-        solves = follow_loop(problem, ENGINES[engine](problem), model, arguments.samples)
-        counts = {start: [int(run.nit) for run in runs] for start, runs in solves.items()}
-        failed = [start for start, runs in solves.items() if not all(run.success for run in runs)]
-        cold = counts.pop("cold")
-        yield f"{problem.name}, {engine}: {np.mean(cold):.1f} iterations from a cold start"
-        for start, warm in counts.items():
-            yield f"  from {start}: {np.mean(warm):.1f} ({sum(warm) / sum(cold):.2f} of cold)"
-        if failed:
-            yield f"  not every solve succeeded from: {', '.join(failed)}"
+def warm_starts(arguments: argparse.Namespace) -> str:
+    rows = []
+    for model in arguments.models:
+        solves = follow_loop(model, arguments.samples)
+        cold, *warm = (np.mean([run.nit for run in solves[start]]) for start in STARTS)
+        cells = [f"{cold:.1f}", *(f"{each:.1f} ({each / cold:.2f})" for each in warm)]
+        failures = sum(not run.success for runs in solves.values() for run in runs)
+        rows.append([f"`{model}_staged`" + f", {failures} failures" * bool(failures), *cells])
+    return table(["model", "cold", *(f"from {start}" for start in STARTS[1:])], rows)
 
 
-def follow_loop(
-    problem: nf.Problem, solver: Callable[..., nf.Result], model: str, samples: int
-) -> dict[str, list[nf.Result]]:
+def follow_loop(model: str, samples: int) -> dict[str, list[nf.Result]]:
     """Solve from every kind of start, at each state of one closed loop."""
     plant, disturbances = LOOPS[model]
-    state, plan = problem.params["initial_state"], solver()
+    problem = problems.load(f"{model}_staged")
+    state, plan = problem.params["initial_state"], nf.solve(problem)
     solves = defaultdict(list)
     for disturbance in disturbances(samples):
         state = jax.jit(plant)(state, plan.x["inputs"][0], disturbance)
-        solve = partial(solver, params={"initial_state": state})
+        solve = partial(nf.solve, problem, params={"initial_state": state})
         solves["cold"].append(solve())
         solves["the solution"].append(solve(warm_start=solves["cold"][-1]))
         solves["the last plan"].append(solve(warm_start=plan))
-        if isinstance(problem, nf.StageProblem):
-            solves["the shifted plan"].append(solve(warm_start=plan.shift(branch_to(plan, state))))
+        solves["the shifted plan"].append(solve(warm_start=plan.shift(branch_to(plan, state))))
         plan = solves["the last plan"][-1]
     return solves
 
@@ -89,13 +84,13 @@ def branch_to(plan: nf.Result, state: jax.Array) -> int:
     return int(np.linalg.norm(children - state, axis=1).argmin())
 
 
-def batch(arguments: argparse.Namespace) -> Iterator[str]:
+def batch(arguments: argparse.Namespace) -> str:
     from jitted_ipopt import JittedIpopt
 
     problem = problems.load("HS71")
     starts = np.random.default_rng(0).uniform(1, 5, (arguments.batch, 4))
     solver = jax.jit(jax.vmap(nf.compile(problem)))
-    first_seconds, ours = timed(lambda: finished(solver(starts)))
+    ours = finished(solver(starts))
     seconds = median_seconds(lambda: finished(solver(starts)), 3)
 
     ipopt, shared = JittedIpopt(as_callbacks(problem)), starts[: arguments.peer_batch]
@@ -105,17 +100,11 @@ def batch(arguments: argparse.Namespace) -> Iterator[str]:
     # HS71 has several local minima, and only solves that succeed count as throughput.
     solved, peer_solved = int(ours.success.sum()), sum(run.status == "SOLVED" for run in theirs)
     rate, peer_rate = solved / seconds, peer_solved / peer_seconds
-    same = np.isclose(ours.fun[: len(shared)], [run.fun for run in theirs], rtol=1e-6).sum()
-    yield f"HS71 from random starts within its bounds; {same} of {len(shared)} end where Ipopt does"
-    yield (
-        f"  vmap: {solved:,} of {len(starts):,} solved, {digits(rate)} a second,"
-        f" {ours.nit.mean():.1f} iterations each, set-up {duration(first_seconds - seconds)}"
-    )
-    yield (
-        f"  Ipopt: {peer_solved:,} of {len(shared):,} solved, {digits(peer_rate)} a second,"
-        f" {np.mean([run.nit for run in theirs]):.1f} iterations each"
-    )
-    yield f"  throughput over Ipopt's: {digits(rate / peer_rate)}"
+    ours_row = f"{solved:,} of {len(starts):,}", f"{ours.nit.mean():.1f}", digits(rate)
+    iterations = np.mean([run.nit for run in theirs])
+    peer_row = f"{peer_solved:,} of {len(shared):,}", f"{iterations:.1f}", digits(peer_rate)
+    rows = ["`jit(vmap(...))`", *ours_row], ["Ipopt", *peer_row]
+    return table(["HS71", "solved", "mean iterations", "solves a second"], rows)
 
 
 PARTS = {"warm": warm_starts, "batch": batch}
@@ -124,8 +113,9 @@ PARTS = {"warm": warm_starts, "batch": batch}
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = parse_arguments(argv)
     for part in arguments.parts:
-        for line in PARTS[part](arguments):
-            print(line, flush=True)
+        print(text := PARTS[part](arguments), flush=True)
+        if arguments.write:
+            replace_section(part, text)
 
 
 if __name__ == "__main__":

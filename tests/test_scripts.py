@@ -229,8 +229,8 @@ def test_first_answers_agree():
 @pytest.mark.slow
 def test_resolve_script_reports_both_parts():
     needs("cyipopt")
-    sizes = "--models masses --engines eager --samples 3 --batch 8 --peer-batch 4"
+    sizes = "--models masses --samples 3 --batch 8 --peer-batch 4"
     output = run("resolve.py", *sizes.split())
-    assert output.count("from the solution: 0.0") == 2
-    assert "vmap: 8 of 8 solved" in output
-    assert "Ipopt: 4 of 4 solved" in output
+    assert "| 0.0 (0.00) |" in output and "failures" not in output
+    assert "| 8 of 8 |" in output
+    assert "| Ipopt | 4 of 4 |" in output
