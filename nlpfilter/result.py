@@ -188,7 +188,7 @@ class Result:
 
     @property
     def engine(self) -> str | None:
-        """What ran: "core" or "eager" in `solve`, or "compiled". None in an old pickle."""
+        """What ran: "core" or "eager" in `solve`, "compiled", or "c" for exported code."""
         return self._origin.engine
 
     @cached_property

@@ -42,7 +42,8 @@ class Node:
     fill             that buffer, once the stores among the arguments are done
     pick             one of two buffers
     cond, loop, call `data` is the branches or the body, whose ends are `param` and `result`
-    host             a call to Python
+    host, library    a call to Python, or to the LAPACK routine that `data` names
+    checkpoint       reads the clock, and heeds Ctrl-C
     link             a call through one of the caller's links; `data` is its number and its slots
     """
 
