@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from nlpfilter import api
-from nlpfilter.batch import cones
+from nlpfilter.batch import cones, trust_constr
 from nlpfilter.batch.outcome import Outcome, Solve
 from nlpfilter.batch.settings import Settings, check_options
 from nlpfilter.conic.problem import ConeProblem
@@ -26,7 +26,9 @@ from nlpfilter.model.source import objective_sign, source_of
 from nlpfilter.status import Status
 
 OURS = "nlpfilter"
-_PEER_MODULES = {"ipopt": "cyipopt", "pounce": "pounce"} | {name: name for name in cones.PEERS}
+_PEER_MODULES = {"ipopt": "cyipopt", "pounce": "pounce", trust_constr.NAME: "scipy"} | {
+    name: name for name in cones.PEERS
+}
 _SHORTHANDS = {
     "adaptive": "mu_strategy=adaptive",
     "monotone": "mu_strategy=monotone",
@@ -65,25 +67,24 @@ def check_solver(solver: str) -> None:
     # POUNCE reads its options only when it solves.
     bowl = replace(_bowl(), hessian=None)
     try:
-        _peer(name, bowl, np.ones(1), options)()
-    except RuntimeError as error:
+        _peer(name, bowl, np.ones(1), math.inf, options)()
+    except (RuntimeError, UserWarning) as error:
         raise ValueError(f"{name} does not take its options: {error}") from None
 
 
 def prepare(solver: str, problem: Any, x0: np.ndarray, settings: Settings) -> Solve:
     """Do everything that comes before the solve."""
     name, options = _parse(solver)
-    limit = {"max_wall_time": float(settings.time_limit)} if settings.time_limit < math.inf else {}
     if name != OURS and (name in cones.PEERS) != isinstance(problem, ConeProblem):
         raise ValueError(f"{name} does not take a {type(problem).__name__}")
     if name in cones.PEERS:
         return cones.PEERS[name](problem, float(settings.time_limit), options)
     if name != OURS:
-        return _peer(name, with_patterns(problem), x0, limit | options)
+        return _peer(name, with_patterns(problem), x0, float(settings.time_limit), options)
     options = {**settings.options, **options}
     start = source_of(problem).variables.unflatten(x0)
     if not settings.compiled:
-        options |= limit
+        options |= _time_limit(float(settings.time_limit))
         _load_libraries(isinstance(problem, ConeProblem))
         return lambda: _reader(api.solve(problem, start, **options))
     if isinstance(problem, CallbackProblem):
@@ -92,6 +93,10 @@ def prepare(solver: str, problem: Any, x0: np.ndarray, settings: Settings) -> So
     solve = lambda: _reader(jax.block_until_ready(compiled(start)))
     solve()  # The first call compiles.
     return solve
+
+
+def _time_limit(seconds: float) -> dict[str, float]:
+    return {"max_wall_time": seconds} if seconds < math.inf else {}
 
 
 @functools.cache
@@ -119,8 +124,8 @@ def _parse(solver: str) -> tuple[str, dict[str, Any]]:
     name, options = split_assignments(spelt_out)
     if name not in (OURS, *_PEER_MODULES):
         raise ValueError(
-            f"unknown solver {solver!r}; choose ipopt, pounce or nlpfilter, or for cones "
-            f"{', '.join(cones.PEERS)}, each with any of "
+            f"unknown solver {solver!r}; choose ipopt, pounce, trust-constr or nlpfilter, "
+            f"or for cones {', '.join(cones.PEERS)}, each with any of "
             f":KEY=VALUE, :{', :'.join(_SHORTHANDS)}"
         )
     return name, options
@@ -144,8 +149,14 @@ def _reader(result: Any) -> Callable[[], Outcome]:
     return read
 
 
-def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[str, Any]) -> Solve:
+def _peer(
+    name: str, problem: CallbackProblem, x0: np.ndarray, seconds: float, options: Mapping[str, Any]
+) -> Solve:
     n, m = x0.size, source_of(problem).rows.size
+    if problem.gradient is None or (m and problem.jacobian is None):
+        raise ValueError("the peers need the problem's first derivatives")
+    if name == trust_constr.NAME:
+        return trust_constr.prepare(problem, x0, seconds, options)
     counts: Counter[str] = Counter()
     limits = (
         *limit_pair(problem.lower, problem.upper, n),
@@ -156,7 +167,7 @@ def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[
     defaults: dict[str, Any] = {"print_level": 0, "sb": "yes"}
     if problem.hessian is None:
         defaults["hessian_approximation"] = "limited-memory"
-    for key, value in {**defaults, **options}.items():
+    for key, value in {**defaults, **_time_limit(seconds), **options}.items():
         try:
             peer.add_option(key, ("yes" if value else "no") if isinstance(value, bool) else value)
         except TypeError:
@@ -181,9 +192,6 @@ def _peer(name: str, problem: CallbackProblem, x0: np.ndarray, options: Mapping[
 
 
 def _peer_callbacks(problem: Any, m: int, counts: Counter[str]) -> SimpleNamespace:
-    if problem.gradient is None or (m and problem.jacobian is None):
-        raise ValueError("the peers need the problem's first derivatives")
-
     sign = objective_sign(problem)
 
     def objective(x: np.ndarray) -> float:
