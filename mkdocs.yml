@@ -75,6 +75,7 @@ nav:
       - architecture.md
       - method.md
       - devices.md
+      - trust-region.md
       - sparsity.md
       - linear-algebra.md
       - native.md

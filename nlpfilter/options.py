@@ -192,6 +192,9 @@ class Options:
     s_phi: float = _option(2.3, _ABOVE_ONE, "Switching condition: power of the slope.")
     obj_max_inc: float = _option(5.0, _POSITIVE, "Most decades that the objective may rise by.")
     alpha_red_factor: float = _option(0.5, _FRACTION, "Factor on a refused step.")
+    line_search_interpolation: bool = _option(
+        False, bool, "Shorten a refused step further, to the least of a cubic through the trials."
+    )
     max_extrapolations: int = _option(
         5, _NONNEGATIVE, "Most trials beyond a full step that seems to fall short."
     )
@@ -212,6 +215,16 @@ class Options:
         10, _NONNEGATIVE, "Short steps in a row before full ones are tried on trust; 0 for never."
     )
     watchdog_trial_iter_max: int = _option(3, "[1, inf)", "Most steps on trust.")
+
+    # Trust region
+    globalization: str = _option(
+        "line-search",
+        ("line-search", "trust-region"),
+        "What keeps the barrier method's steps safe. Cones and games have no trust region.",
+    )
+    trust_radius_init: float = _option(
+        3.0, _POSITIVE, "First radius: the root mean square of the variables' relative changes."
+    )
 
     # Restoration and restarts
     max_soft_resto_iters: int = _option(10, _NONNEGATIVE, "Most soft restoration steps in a row.")
@@ -252,7 +265,6 @@ class Options:
     saddle_iter: int = _option(10, "[1, inf)", "Inverse iterations that look for that curvature.")
 
     # Retired
-    line_search_interpolation: bool = _retired(False, bool)
     filter_reset_trigger: int = _retired(5, "[1, inf)")
     max_filter_resets: int = _retired(5, _NONNEGATIVE)
     theta_max_growth: float = _retired(100.0, "[1, inf)")
@@ -295,6 +307,13 @@ def make_options(given: Mapping[str, Any]) -> Options:
         hint = f"did you mean {nearest[0]!r}?" if nearest else "nlpfilter.Options lists them all"
         raise TypeError(f"unknown option {name!r}; {_ELSEWHERE.get(name, hint)}")
     return Options(**(vars(base) | changes))
+
+
+def refuse_trust_region(options: Options, method: str) -> None:
+    if options.globalization != Options.globalization:
+        raise ValueError(
+            f"{method} has no trust region; leave globalization at {Options.globalization!r}"
+        )
 
 
 def _level_of_caller() -> int:

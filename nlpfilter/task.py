@@ -15,7 +15,7 @@ from nlpfilter.model.limits import check_limits
 from nlpfilter.model.source import Source
 from nlpfilter.model.standard import Guess, Model
 from nlpfilter.model.trees import Shape, check_start, flat, is_plain_sequence, is_traced, join
-from nlpfilter.options import Options, make_options
+from nlpfilter.options import Options, make_options, refuse_trust_region
 from nlpfilter.result import Origin, Result
 
 
@@ -73,6 +73,7 @@ def options_for(source: Source, given: Mapping[str, Any]) -> Options:
             name for name, value in vars(options).items() if value != getattr(Options, name)
         )
     if options.method == "conic":
+        refuse_trust_region(options, "method='conic'")
         return replace(options, reformulate=False)
     fixed = frozenset(chosen)
     options = (lifted_of(source, options) or source).tune(options, fixed)

@@ -51,6 +51,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "restarts": {"max_restarts": 0},
     "scattered restarts": {"max_restarts": 2},
     "leaving saddles": {"max_saddle_escapes": 0},
+    "halving, for a cubic": {"line_search_interpolation": True},
 }
 
 

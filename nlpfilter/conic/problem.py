@@ -23,7 +23,7 @@ from nlpfilter.model.matrices import check_finite, read_matrix, read_symmetric, 
 from nlpfilter.model.source import objective_sign
 from nlpfilter.model.standard import Guess, Limits, Traits
 from nlpfilter.model.trees import Shape, as_flag, is_traced, real_array
-from nlpfilter.options import Options
+from nlpfilter.options import Options, refuse_trust_region
 
 _KEYS = "A", "G", "P", "b", "c", "h"
 """In the order of a pytree's leaves."""
@@ -313,6 +313,7 @@ class ConeSource(Form):
         return self._rows_pattern, _pattern(sparse.tril(self._problem.P, format="csr"))
 
     def tune(self, options: Options, given: frozenset[str]) -> Options:
+        refuse_trust_region(options, "the method for cones")
         return options
 
     def derivatives(self, options: Options) -> str:

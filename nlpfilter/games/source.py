@@ -18,7 +18,7 @@ from nlpfilter.model.constraints import Constraint
 from nlpfilter.model.standard import Limits
 from nlpfilter.model.tracing import trace_problem
 from nlpfilter.model.trees import Shape, flat
-from nlpfilter.options import Options
+from nlpfilter.options import Options, refuse_trust_region
 
 SHARED = "shared"
 
@@ -74,6 +74,7 @@ class GameSource:
         return Limits(lower, upper, *(side[..., self.roles.stacked] for side in of_rows))
 
     def tune(self, options: Options, given: frozenset[str]) -> Options:
+        refuse_trust_region(options, "the method for games")
         if options.hessian_approximation != "exact":
             raise ValueError(
                 "a game needs exact second derivatives, to test each player's curvature; "

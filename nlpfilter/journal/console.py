@@ -20,6 +20,8 @@ _MOVES = {
     Move.WATCHDOG: "w",
     Move.SOFT: "s",
     Move.TINY: "t",
+    Move.NEWTON: "n",
+    Move.COMPOSITE: "c",
 }
 _ROWS_UNDER_A_HEADING = 20
 

@@ -30,6 +30,10 @@ class Move(IntEnum):
     """A step that the filter refused but that lowered the optimality error."""
     TINY = 5
     """A step too short to test."""
+    NEWTON = 6
+    """Newton's step, which lay inside the trust region."""
+    COMPOSITE = 7
+    """A trust-region step: one part towards the rows, and one along them."""
 
 
 class Record(NamedTuple):

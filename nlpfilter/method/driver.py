@@ -17,18 +17,20 @@ from nlpfilter.method.state import (
     Iterate,
     Ledger,
     Method,
+    Region,
     State,
     Streaks,
     Stride,
 )
-from nlpfilter.method.step import Follow, search_along, step
+from nlpfilter.method.step import Follow, step
+from nlpfilter.method.trust_region.choice import globalized
 from nlpfilter.status import Status
 
 Verdict = Callable[[State], tuple[Answer, Scalar, Flag]]
 """A phase's view of an iterate: its answer, the outcome, and whether it is acceptable."""
 
 
-def drive(method: Method, state: State, verdict: Verdict, follow: Follow = search_along) -> State:
+def drive(method: Method, state: State, verdict: Verdict, follow: Follow = globalized) -> State:
     engine = method.engine
 
     def iteration(state: State) -> State:
@@ -51,6 +53,7 @@ def first_state(
         shifts=NO_SHIFTS,
         memory=method.model.curvature.start(x, iterate.gradients, method.units.variables),
         watchdog=watchdog.asleep(iterate),
+        region=Region(method.options.trust_radius_init),
         streaks=Streaks(),
         longest_step=1.0,
         last_error=float("inf"),

@@ -20,7 +20,7 @@ def factor_with_correct_inertia(
     engine, options, m = method.engine, method.options, method.rows
     diagonal: Array = newton.barrier_diagonal(method, iterate, mu)
     jacobian = newton.scaled_jacobian(method, iterate)
-    row_shift = options.jacobian_regularization_value * mu**options.jacobian_regularization_exponent
+    row_shift = dependent_rows.shift_at(method, mu)
     # Elastic variables give every row a pivot of its own.
     rows_may_depend = engine.every(m > 0, not method.restoring)
 

@@ -8,7 +8,7 @@ from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method import barrier, correction
 from nlpfilter.method.acceptance import Judgement, Reference, judge, shortest_step
 from nlpfilter.method.newton import Course, Direction
-from nlpfilter.method.safeguards import extrapolation, leash
+from nlpfilter.method.safeguards import extrapolation, interpolation, leash
 from nlpfilter.method.state import Method, Point, State
 
 _WORTH_A_CORRECTION = 0.5
@@ -33,12 +33,12 @@ class _Plan(NamedTuple):
     trials: Scalar
     corrections: Scalar
     kept: Candidate
+    samples: interpolation.Samples = interpolation.NO_SAMPLES
 
 
 class Search(NamedTuple):
     candidate: Candidate
     """The accepted trial, or else the first."""
-    reference: Reference
     trials: Scalar
     shortened: Flag
 
@@ -82,7 +82,7 @@ def line_search(
         following = engine.cond(
             settled,
             lambda: plan._replace(step=engine.choose(extend, longer, plan.step)),
-            lambda: _after_refusal(method, state, plan, candidate, may_correct),
+            lambda: _after_refusal(method, state, reference, plan, candidate, may_correct),
         )
         done = engine.choose(settled, no(extend), no(following.step >= shortest))
         return following._replace(trials=plan.trials + 1, kept=kept), None, done
@@ -90,28 +90,30 @@ def line_search(
     nothing = Candidate(start, course.direction, longest, Judgement(*[np.False_] * 3), 0)
     first = _Plan(longest, np.False_, start.residual, start.theta, 0, 0, nothing)
     end, _ = engine.retry(attempt, first)
-    return Search(end.kept, reference, end.trials, end.step < longest)
+    return Search(end.kept, end.trials, end.step < longest)
 
 
 def _after_refusal(
-    method: Method, state: State, plan: _Plan, refused: Candidate, may_correct: Flag
+    method: Method, state: State, origin: Reference, plan: _Plan, trial: Candidate, may_bend: Flag
 ) -> _Plan:
-    engine, point = method.engine, refused.point
+    engine, point = method.engine, trial.point
     correct = engine.every(
-        may_correct,
-        refused.judgement.finite,
+        may_bend,
+        trial.judgement.finite,
         state.longest_step == 1,
         plan.step > _WORTH_A_CORRECTION,
         correction.deserves_correction(
             method, point, plan.last_theta, plan.trials, plan.corrections
         ),
     )
-    return _Plan(
-        step=engine.choose(correct, plan.step, method.options.alpha_red_factor * plan.step),
+    shorter, samples = interpolation.shortened(
+        method, state, origin, plan.samples, plan.step, point, plan.correct
+    )
+    return plan._replace(
+        step=engine.choose(correct, plan.step, shorter),
         correct=correct,
-        residual=correction.corrected_residual(plan.residual, refused.step, point),
+        residual=correction.corrected_residual(plan.residual, trial.step, point),
         last_theta=point.theta,
-        trials=plan.trials,
         corrections=engine.choose(correct, plan.corrections + 1, 0),
-        kept=plan.kept,
+        samples=samples,
     )

@@ -101,6 +101,13 @@ class Watchdog(NamedTuple):
     slope: Scalar
 
 
+class Region(NamedTuple):
+    """The trust region, and the weight of the violation in its merit function."""
+
+    radius: Scalar
+    penalty: Scalar = 1.0
+
+
 class Futility(NamedTuple):
     """The trial points that were refused since the latest of these lows was reached."""
 
@@ -180,6 +187,7 @@ class State(NamedTuple):
     memory: Any
     """The curvature's own."""
     watchdog: Watchdog
+    region: Region
     streaks: Streaks
     longest_step: Scalar
     """Below 1 after a step has led to derivatives that are not finite."""

@@ -8,11 +8,12 @@ import numpy as np
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.journal.record import Move
 from nlpfilter.method import barrier
+from nlpfilter.method.acceptance import Reference
 from nlpfilter.method.barrier_update import update_barrier
 from nlpfilter.method.direction import newton_direction
 from nlpfilter.method.filter import augment
-from nlpfilter.method.linesearch import Candidate, Search, line_search
-from nlpfilter.method.newton import Course
+from nlpfilter.method.linesearch import Search, line_search
+from nlpfilter.method.newton import Course, Direction
 from nlpfilter.method.optimality import iterate_at
 from nlpfilter.method.safeguards import (
     chord,
@@ -23,10 +24,10 @@ from nlpfilter.method.safeguards import (
     watchdog,
 )
 from nlpfilter.method.safeguards.retreat import retreat
-from nlpfilter.method.state import BLOCKED, Iterate, Method, State, Streaks, Stride, Trial
+from nlpfilter.method.state import BLOCKED, Iterate, Method, Point, State, Streaks, Stride, Trial
 from nlpfilter.status import Status
 
-_NO_MOVE = -1
+NO_MOVE = -1
 
 Follow = Callable[[Method, State, Course], State]
 """A way to get from a direction to the next iterate."""
@@ -57,20 +58,20 @@ def _search(method: Method, state: State, course: Course, optional: Flag) -> Sta
     tiny = tiny_steps.is_tiny(state, course.negligible_step)
     search = line_search(method, state, course, reference, engine.some(trusting, tiny, optional))
     found = search.candidate
-    trial, dual_step = _with_multipliers(method, state.iterate, course, found, state.barrier.mu)
+    trial, dual = with_multipliers(method, state, course, found.point, found.direction, found.step)
     guard, trial = watchdog.after_search(method, guard, trial, found.judgement, search.shortened)
 
     soft = engine.every(
         found.judgement.finite, soft_restoration.is_allowed(method, state), no(optional)
     )
     move = kind_of_move(method, search, tiny & no(trusting), trusting, soft)
-    stride = stride_of(method, course, search, move, dual_step)
+    stride = stride_of(method, course, search, move, dual)
     retreating = lambda state: engine.cond(
         optional,
         lambda: state,
         lambda: retreat(method, state, found.step, found.judgement.accepted),
     )
-    return move_to(method, state._replace(watchdog=guard), trial, stride, search, retreating)
+    return move_to(method, state._replace(watchdog=guard), trial, stride, reference, retreating)
 
 
 def kind_of_move(method: Method, search: Search, tiny: Flag, trusting: Flag, soft: Flag) -> Scalar:
@@ -81,7 +82,7 @@ def kind_of_move(method: Method, search: Search, tiny: Flag, trusting: Flag, sof
         (judgement.accepted, Move.FILTER),
         (trusting, Move.WATCHDOG),
         (soft, Move.SOFT),
-        otherwise=_NO_MOVE,
+        otherwise=NO_MOVE,
     )
 
 
@@ -96,12 +97,12 @@ def move_to(
     state: State,
     trial: Trial,
     stride: Stride,
-    search: Search,
+    reference: Reference,
     or_else: Callable[[State], State],
 ) -> State:
     """Make the trial the next iterate, if there is a move and the derivatives there are finite."""
-    engine, moving = method.engine, stride.move != _NO_MOVE
-    ledger = state.ledger._replace(evaluations=state.ledger.evaluations + search.trials)
+    engine, moving = method.engine, stride.move != NO_MOVE
+    ledger = state.ledger._replace(evaluations=state.ledger.evaluations + stride.trials)
     state = state._replace(ledger=ledger)
     gradients = engine.cond(
         moving,
@@ -116,18 +117,18 @@ def move_to(
     )
     return engine.cond(
         engine.every(useful, reached.errors.total < np.inf),
-        lambda: _advance(method, state, reached, stride, search),
+        lambda: _advance(method, state, reached, stride, reference),
         lambda: or_else(state),
     )
 
 
 def _advance(
-    method: Method, state: State, reached: Iterate, stride: Stride, search: Search
+    method: Method, state: State, reached: Iterate, stride: Stride, reference: Reference
 ) -> State:
     engine, move, streaks = method.engine, stride.move, state.streaks
     filter = engine.cond(
         move == Move.FILTER,
-        lambda: augment(method, state.filter, search.reference.point, search.reference.mu),
+        lambda: augment(method, state.filter, reference.point, reference.mu),
         lambda: state.filter,
     )
     return state._replace(
@@ -147,22 +148,20 @@ def _advance(
     )
 
 
-def _with_multipliers(
-    method: Method, iterate: Iterate, course: Course, candidate: Candidate, mu: Scalar
+def with_multipliers(
+    method: Method, state: State, course: Course, point: Point, direction: Direction, step: Scalar
 ) -> tuple[Trial, Scalar]:
     """y takes the primal step, and z the longest that keeps it positive."""
-    share = method.engine.smaller(candidate.step, 1.0)
-    y = iterate.y + share * candidate.direction.y
+    iterate, mu, share = state.iterate, state.barrier.mu, method.engine.smaller(step, 1.0)
+    y = iterate.y + share * direction.y
     if not method.form.has_bounds:
-        return Trial(candidate.point, y, iterate.z), share
+        return Trial(point, y, iterate.z), share
     pull = course.aim * method.form.box.present / iterate.point.distance - iterate.z
-    change = pull - course.stiffness * method.form.box.along(candidate.direction.v)
+    change = pull - course.stiffness * method.form.box.along(direction.v)
     fraction = barrier.boundary_fraction(method, mu)
     dual_step = barrier.longest_dual_step(method, iterate.z, change, fraction)
-    z = _safeguarded(method, iterate.z + dual_step * change, candidate.point.distance, mu)
-    return Trial(candidate.point, y, z), method.engine.choose(
-        method.form.box.count > 0, dual_step, share
-    )
+    z = _safeguarded(method, iterate.z + dual_step * change, point.distance, mu)
+    return Trial(point, y, z), method.engine.choose(method.form.box.count > 0, dual_step, share)
 
 
 def _safeguarded(method: Method, z: Array, distance: Array, mu: Scalar) -> Array:

@@ -369,3 +369,12 @@ def test_the_closed_loop_of_the_manual_swings_the_pendulum_up(tmp_path, monkeypa
     Path("controller/loop.c").write_text(first("c"))
     run(CC, *STRICT, "controller/loop.c", "controller/mpc.c", "-lm")
     assert re.fullmatch(r"angle -?0.000\d\n", run(tmp_path / "a.out"))
+
+
+@pytest.mark.slow
+@needs_compiler
+def test_an_exported_trust_region_solves(tmp_path):
+    problem = problems.load("HS71")
+    assert_verified(
+        built(problem, tmp_path, globalization="trust-region", trust_radius_init=0.01)()
+    )

@@ -34,7 +34,7 @@ def follow(method: Method, state: State, course: Course) -> State:
         move = kind_of_move(method, search, tiny, trusting=found.judgement.finite, soft=False)
         trial = _with_multipliers(method, iterate, course, found.point)
         stride = stride_of(method, course, search, move, dual=1.0)
-        return move_to(method, state, trial, stride, search, give_up)
+        return move_to(method, state, trial, stride, reference, give_up)
 
     return method.engine.cond(state.shifts.hessian > 0, lambda: give_up(state), whole_step)
 

@@ -15,7 +15,7 @@ from nlpfilter.method.driver import first_state
 from nlpfilter.method.newton import Course
 from nlpfilter.method.safeguards import leash, units
 from nlpfilter.method.state import RUNNING, Answer, Grade, Iterate, Ledger, Method, State
-from nlpfilter.method.step import search_along
+from nlpfilter.method.trust_region.choice import globalized
 from nlpfilter.model.standard import Guess
 from nlpfilter.status import Status
 
@@ -95,7 +95,7 @@ def _conduct(method: Method, start: Iterate, attempt: Attempt, by_active_set: Fl
         return engine.cond(
             by_active_set,
             lambda: active_set.follow(method, state, course),
-            lambda: search_along(method, state, course),
+            lambda: globalized(method, state, course),
         )
 
     def gives_way(state: State) -> Flag:

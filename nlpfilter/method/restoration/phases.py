@@ -28,6 +28,7 @@ from nlpfilter.method.state import (
     Ledger,
     Method,
     Point,
+    Region,
     State,
     Streaks,
 )
@@ -97,6 +98,7 @@ def restore(method: Method, state: State, by_squares: Flag) -> State:
         barrier=state.barrier._replace(mu=mu),
         filter=cleared(method, filter, forced),
         watchdog=watchdog.asleep(end.iterate),
+        region=Region(options.trust_radius_init),
         streaks=Streaks(),
         longest_step=1.0,
         reduction=engine.larger(state.reduction**2, _STRICTEST_REDUCTION),

@@ -4,11 +4,16 @@ Rows that force a variable onto its bound leave the barrier no inside. The matri
 but the multipliers grow without limit. The shift holds them back.
 """
 
-from nlpfilter.engine import Flag
+from nlpfilter.engine import Flag, Scalar
 from nlpfilter.method.state import Iterate, Method, Shifts
 
 _RETEST_EVERY = 10
 """Rows that depend on each other at one point need not do so at the next."""
+
+
+def shift_at(method: Method, mu: Scalar) -> Scalar:
+    options = method.options
+    return options.jacobian_regularization_value * mu**options.jacobian_regularization_exponent
 
 
 def are_expected(method: Method, iterate: Iterate, before: Shifts) -> Flag:
