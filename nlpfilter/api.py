@@ -92,14 +92,14 @@ def compile(problem: "Problem", **options: Any) -> "Solver":
 
     if callable(problem):
         raise TypeError("compile takes a Problem; build one with Problem(objective, x0, ...)")
-    origin = _origin_of(problem, options)
+    origin = _origin_of(problem, options, compiled=True)
     return Solver(origin.problem, origin.options, sibling_of(origin, origin.source.data))
 
 
-def _origin_of(problem: Any, options: dict[str, Any]) -> Origin:
+def _origin_of(problem: Any, options: dict[str, Any], compiled: bool = False) -> Origin:
     if isinstance(problem, Outline):
         raise TypeError("a pickled result does not keep its problem; build the Problem again")
-    return Origin(problem, options_for(source_of(problem), options))
+    return Origin(problem, options_for(source_of(problem), options, compiled))
 
 
 def sibling_of(origin: Origin, data: tuple[np.ndarray, ...]) -> Sibling | None:

@@ -222,6 +222,9 @@ class Options:
         ("line-search", "trust-region"),
         "What keeps the barrier method's steps safe. Cones and games have no trust region.",
     )
+    trust_region_rescue: bool = _option(
+        True, bool, "Try it after the last restart. `compile` and `export_c` do only if told to."
+    )
     trust_radius_init: float = _option(
         3.0, _POSITIVE, "First radius: the root mean square of the variables' relative changes."
     )

@@ -66,12 +66,15 @@ def restated(origin: Origin, task: Task, warm_start: Result | None) -> tuple[Ori
     return origin, lifted_task._replace(x0=x0)
 
 
-def options_for(source: Source, given: Mapping[str, Any]) -> Options:
+def options_for(source: Source, given: Mapping[str, Any], compiled: bool = False) -> Options:
     options, chosen = make_options(given), set(given)
     if "options" in chosen:
         chosen.update(
             name for name, value in vars(options).items() if value != getattr(Options, name)
         )
+    # A second kind of step lengthens the set-up and the code of every model, and few need it.
+    if compiled and "trust_region_rescue" not in chosen:
+        options = replace(options, trust_region_rescue=False)
     if options.method == "conic":
         refuse_trust_region(options, "method='conic'")
         return replace(options, reformulate=False)

@@ -26,7 +26,7 @@ SECONDS = 1.0
 REGION, PEER = f"{OURS}:globalization=trust-region", "trust-constr"
 STRICT_PEER = f"{PEER}:gtol=1e-12:xtol=1e-12"
 """With its own tolerances, it often stops before its barrier is small."""
-LABELS = {REGION: "trust region", OURS: "line search", PEER: "`trust-constr`"}
+LABELS = {REGION: "trust region", OURS: "default", PEER: "`trust-constr`"}
 
 
 def build_cores() -> None:

@@ -85,7 +85,7 @@ def origin_of(problem: Any, given: dict[str, Any]) -> Origin:
             "CallbackProblem or of a model file are opaque"
         )
     source = source_of(problem)
-    options = options_for(source, given)
+    options = options_for(source, given, compiled=True)
     sibling = sibling_of(Origin(problem, options), source.data)
     for option, why in _NOT_IN_C.items():
         if getattr(options, option) != getattr(Options, option):

@@ -18,13 +18,15 @@ class Way(IntEnum):
     COLD = 2
     SCATTERED = 3
     """Far from where the others started."""
-    CAUTIOUS = 4
+    RESCUE = 4
+    """Cold, with a trust region in place of the line search."""
+    CAUTIOUS = 5
     """This and the later ways have a monotone mu, and the rows at their exact limits."""
-    LEASHED = 5
+    LEASHED = 6
     """With short steps."""
-    FITTED = 6
+    FITTED = 7
     """With short steps, which first minimize the squared violation."""
-    NONE_LEFT = 7
+    NONE_LEFT = 8
 
 
 class Attempt(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from nlpfilter.engine import Array, Flag, Scalar, no
 from nlpfilter.method.answer import no_answer
-from nlpfilter.method.attempts import active_set, restarts
+from nlpfilter.method.attempts import active_set, rescue, restarts
 from nlpfilter.method.attempts.attempt import Attempt, Way
 from nlpfilter.method.attempts.main_phase import Conduct, run_main_phase
 from nlpfilter.method.attempts.sequel import following
@@ -84,18 +84,19 @@ def _make(setting: Setting, attempt: Attempt, x0: Array, may_guess: Flag) -> Att
     first = first_state(method, iterate, mu, cautious | by_active_set, ledger)
     first = first._replace(outcome=engine.choose(defined, RUNNING, Status.STALLED))
     last = run_main_phase(method, first, _conduct(method, iterate, attempt, by_active_set))
-    return following(method, attempt, first, last, x0)
+    return rescue.judged(method, attempt, following(method, attempt, first, last, x0), last)
 
 
 def _conduct(method: Method, start: Iterate, attempt: Attempt, by_active_set: Flag) -> Conduct:
     engine, options, warm = method.engine, method.options, attempt.warm
     impatient = engine.every(attempt.restarts == 0, options.max_restarts > 0)
+    rescuing = rescue.is_running(method, attempt)
 
     def follow(method: Method, state: State, course: Course) -> State:
         return engine.cond(
             by_active_set,
             lambda: active_set.follow(method, state, course),
-            lambda: globalized(method, state, course),
+            lambda: globalized(method, state, course, rescuing),
         )
 
     def gives_way(state: State) -> Flag:
@@ -107,7 +108,7 @@ def _conduct(method: Method, start: Iterate, attempt: Attempt, by_active_set: Fl
     return Conduct(
         follow,
         gives_way,
-        may_restore=no(by_active_set),
+        may_restore=no(engine.some(by_active_set, rescuing)),
         has_multipliers=warm,
         fit_first=attempt.way == Way.FITTED,
     )

@@ -26,6 +26,7 @@ def deadline(method: Method, attempt: Attempt) -> Scalar:
     options, now = method.options, attempt.ledger.iteration + 1.0
     return method.engine.first(
         (attempt.warm, attempt.began + 1.0 * options.warm_start_max_iter),
+        (attempt.way == Way.RESCUE, now + _LATER_SHARE * options.restart_iter),
         ((options.max_restarts == 0) | (attempt.restarts > options.max_restarts), np.inf),
         (attempt.restarts == 0, now + options.restart_iter),
         otherwise=now + _LATER_SHARE * options.restart_iter,
@@ -38,7 +39,13 @@ def is_no_gain(method: Method, attempt: Attempt, best: Answer) -> Flag:
     margin = _SAME_OBJECTIVE * (abs(earlier.f) + method.units.objective)
     verified = earlier.grade == Grade.VERIFIED
     higher = (earlier.grade <= Grade.FEASIBLE) & (best.f > earlier.f + margin)
-    return ((attempt.way == Way.SCATTERED) | (attempt.restarts > 0) & verified) & higher
+    afresh = (attempt.way == Way.SCATTERED) | (attempt.way == Way.RESCUE)
+    return (afresh | (attempt.restarts > 0) & verified) & higher
+
+
+def is_proven_infeasible(method: Method, best: Answer) -> Flag:
+    """Linear rows have no second minimum of the violation."""
+    return method.engine.every(method.model.traits.quadratic, best.grade == Grade.LEAST_VIOLATION)
 
 
 def restarted(method: Method, attempt: Attempt, reached: Array, slow: Flag) -> Attempt:
@@ -54,8 +61,7 @@ def restarted(method: Method, attempt: Attempt, reached: Array, slow: Flag) -> A
     unproven = closer & (attempt.outcome == Status.INFEASIBLE) & (attempt.way != Way.FITTED)
     rough = best.grade == Grade.ACCEPTABLE
     unfinished = (interruptions > 0) | ((count > _NEARBY) & ((closer & no(lost)) | rough))
-    # Linear rows have no second minimum of the violation.
-    proven = engine.every(method.model.traits.quadratic, best.grade == Grade.LEAST_VIOLATION)
+    proven = is_proven_infeasible(method, best)
     way, centre = engine.first(
         ((count > options.max_restarts) | (proven & (count > 0)), (Way.NONE_LEFT, origin)),
         ((count == options.max_restarts) & no(unfinished), (Way.NONE_LEFT, origin)),

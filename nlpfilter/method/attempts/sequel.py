@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlpfilter.engine import Array, no
-from nlpfilter.method.attempts import restarts, saddle
+from nlpfilter.method.attempts import rescue, restarts, saddle
 from nlpfilter.method.attempts.attempt import Attempt, Way
 from nlpfilter.method.safeguards import units
 from nlpfilter.method.state import Answer, Grade, Method, State
@@ -93,7 +93,7 @@ def _after_failure(method: Method, attempt: Attempt, last: State) -> Attempt:
         ),
         # A start of the user's that is undefined is reported, not worked around.
         ((best.grade == Grade.UNDEFINED) | no(persistent), attempt.as_last()),
-        otherwise=restarts.restarted(method, attempt, reached, slow),
+        otherwise=rescue.after_restarts(method, restarts.restarted(method, attempt, reached, slow)),
     )
 
 
