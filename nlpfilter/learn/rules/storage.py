@@ -1,19 +1,17 @@
 """Rules as JSON, which people may edit."""
 
-import json
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
+from nlpfilter.learn.records import reading_record, write_record
 from nlpfilter.learn.rules.decision import Decision, Errors, Rule
 from nlpfilter.learn.rules.stumps import Stump, Stumps
 from nlpfilter.learn.rules.svm import Svm
 from nlpfilter.learn.rules.tables import Form, check_unique
 
-KIND = "nlpfilter rules"
 FORMAT = 1
 
 
@@ -23,29 +21,12 @@ def write(path: Path, features: Sequence[str], fitted: Sequence[Decision], form:
         | {"validation": errors and errors._asdict()}
         for name, rule, ranking, errors in fitted
     ]
-    record = {"kind": KIND, "format": FORMAT, "features": features, "returns": form}
-    text = json.dumps(record | {"decisions": decisions}, indent=1, ensure_ascii=False)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{os.urandom(8).hex()}")
-    try:
-        draft.write_text(text + "\n", "utf-8", errors="backslashreplace")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    fields = {"features": features, "returns": form, "decisions": decisions}
+    write_record(path, "rules", FORMAT, fields)
 
 
 def read(path: Path) -> tuple[list[str], list[Decision], Form]:
-    try:
-        record = json.loads(path.read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not the JSON of saved rules: {error}") from None
-    if not isinstance(record, dict) or record.get("kind") != KIND:
-        raise ValueError(f"{path} holds no rules of nlpfilter")
-    if record.get("format") != FORMAT:
-        raise ValueError(
-            f"{path} has format {record.get('format')!r}, but this nlpfilter reads format {FORMAT}"
-        )
-    try:
+    with reading_record(path, "rules", FORMAT) as record:
         features = _names(record["features"], "features")
         _names([decision["name"] for decision in record["decisions"]], "decisions")
         places = {name: place for place, name in enumerate(features)}
@@ -53,10 +34,6 @@ def read(path: Path) -> tuple[list[str], list[Decision], Form]:
         form = record["returns"]
         if form not in get_args(Form) or (form == "vector" and len(fitted) > 1):
             raise ValueError(f"{len(fitted)} decisions cannot be returned as {form!r}")
-    except KeyError as error:
-        raise ValueError(f"{path} is damaged: there is no {error}") from None
-    except (AttributeError, OverflowError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
     return features, fitted, form
 
 
