@@ -49,6 +49,7 @@ nav:
       - stages.md
       - games.md
       - export.md
+      - laws.md
       - rules.md
       - notebooks/README.md
   - Other ways in:
