@@ -1,0 +1,1 @@
+"""One scenario tree, split among the ranks of an MPI job."""
