@@ -234,3 +234,13 @@ def test_resolve_script_reports_both_parts():
     assert "| 0.0 (0.00) |" in output and "failures" not in output
     assert "| 8 of 8 |" in output
     assert "| Ipopt | 4 of 4 |" in output
+
+
+def test_the_trust_regions_peer_is_credited_with_its_second_try(script):
+    module = script("trust_region")
+    good = Row("HS1", "", "SOLVED", verified=True, objective=0.0, iterations=5, time=0.1)
+    early = replace(good, problem="HS2", verified=False)
+    solvers = {name: [good, replace(early, verified=name != module.PEER)] for name in module.LABELS}
+    table = module.report(solvers, [replace(early, verified=True)])
+    assert "| verified, of 2 | 2 | 2 | 1 |" in table
+    assert "second try at tolerances of 1e-12 |  |  | 2 |" in table
