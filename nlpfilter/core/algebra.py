@@ -79,7 +79,8 @@ class _Algebra:
             hessian if self.exact else None,
         )
         parts = self.parts(engine, call, given)
-        model = Model(functions, ExactCurvature(hessian), limits, traits, *parts)
+        weights = given.get("weights")
+        model = Model(functions, ExactCurvature(hessian), limits, traits, *parts, weights=weights)
         return model if self.exact else self.estimated(engine, model, options, call)
 
     def estimated(self, engine: Engine, model: Model, options: Any, call: Calls) -> Model:
@@ -204,6 +205,7 @@ class _Linked(_Algebra):
     def __init__(self, exact: bool) -> None:
         super().__init__(exact)
         self.jacobian, self.hessian, self.memory = map(real, stand_ins(self.count)[2:])
+        self.inputs = {"weights": _BOTH}
 
     def parts(self, engine: Engine, call: Calls, given: dict[str, Array]) -> tuple[Any, Any]:
         results = {

@@ -131,6 +131,7 @@ class LinkedBinding(Binding):
 
     def begin(self, model: Model) -> None:
         super().begin(model)
+        self.session.inputs["weights"][...] = 1.0 if model.weights is None else model.weights
         self._jacobian, self._hessian, self._memory = (
             _Unflattener(example) for example in _examples(model)
         )

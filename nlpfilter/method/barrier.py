@@ -27,8 +27,8 @@ def point_at(method: Method, v: Array, f: Scalar, c: Array) -> Point:
     objective, distance, barrier = form.objective_weight * f, 1.0 - box.present, _ZERO
     if form.has_bounds:
         distance = box.distance(v)
-        damping = method.options.kappa_d * engine.dot(box.lone, distance)
-        barrier = damping - engine.total(xp.log(distance))
+        damping = method.options.kappa_d * engine.dot(box.weighted(box.lone), distance)
+        barrier = damping - engine.total(box.weighted(xp.log(distance)))
     if (penalty := form.penalty) is not None:
         objective = objective + engine.dot(penalty.linear + 0.5 * penalty.quadratic * v, v)
         barrier = barrier + 0.5 * engine.dot(penalty.proximity, (v - penalty.anchor) ** 2)
@@ -57,7 +57,8 @@ def barrier_slope(method: Method, iterate: Iterate, mu: Scalar, step: Array) -> 
 
 
 def mean_complementarity(method: Method, distance: Array, z: Array) -> Scalar:
-    return method.engine.dot(distance, z) / method.engine.larger(method.form.box.count, 1.0)
+    engine, box = method.engine, method.form.box
+    return engine.dot(distance, box.weighted(z)) / engine.larger(box.count, 1.0)
 
 
 def boundary_fraction(method: Method, mu: Scalar) -> Scalar:

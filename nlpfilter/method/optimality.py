@@ -39,7 +39,7 @@ def _errors(method: Method, point: Point, stationarity: Array, y: Array, z: Arra
     larger, count = engine.larger, form.box.count
     z_sum, gap = 0.0, 0.0
     if form.has_bounds:
-        z_sum, gap = engine.total(z), engine.largest(z * point.distance)
+        z_sum, gap = engine.total(form.box.weighted(z)), engine.largest(z * point.distance)
     multipliers = larger(count + engine.size(len(y)), 1.0)
     dual_scale = larger((engine.norm1(y) + z_sum) / (s_max * multipliers), 1.0)
     gap_scale = larger(z_sum / (s_max * larger(count, 1.0)), 1.0)

@@ -89,7 +89,9 @@ def _graded(method: Method, iterate: Iterate, answer: Answer, flat: Flag) -> Ans
 def _gap_is_closed(method: Method, iterate: Iterate) -> Flag:
     """The objective is off by the sum of the products z * distance, so many small ones count."""
     engine = method.engine
-    total = engine.dot(iterate.z, round_off.distance_above(method, iterate.point))
+    total = engine.dot(
+        method.form.box.weighted(iterate.z), round_off.distance_above(method, iterate.point)
+    )
     allowed = engine.larger(
         _PRODUCTS_AT_TOLERANCE * method.options.tol, 2 * method.form.box.count * method.mu_floor
     )

@@ -32,6 +32,8 @@ class Box(NamedTuple):
     count: Scalar
     lone: Array
     """1 at a bound that is its variable's only one."""
+    weight: Array | None
+    """Of each variable's terms in the barrier, if not 1. Its multipliers are per unit of weight."""
 
     @property
     def width(self) -> Array:
@@ -45,22 +47,26 @@ class Box(NamedTuple):
         """How much a step adds to each distance."""
         return self.side * (step / self.unit)
 
+    def weighted(self, values: Array) -> Array:
+        return values if self.weight is None else values * self.weight
+
     def gradient(self, slopes: Array) -> Array:
         """Of a sum of functions of the distances, from their slopes."""
         signed = self.side * slopes
-        return (signed[0] + signed[1]) / self.unit
+        return self.weighted(signed[0] + signed[1]) / self.unit
 
     def diagonal(self, curvatures: Array) -> Array:
         """Of that sum's Hessian."""
-        return (curvatures[0] + curvatures[1]) * self.metric
+        return self.weighted(curvatures[0] + curvatures[1]) * self.metric
 
     def net(self, z: Array) -> Array:
         """One multiplier for each variable, positive at an upper bound."""
-        return (z[1] - z[0]) / self.unit
+        return self.weighted(z[1] - z[0]) / self.unit
 
     def split(self, net: Array) -> Array:
         """What each bound would take of a net multiplier; negative if it points at the other."""
-        return -self.side * (net * self.unit)
+        own = net if self.weight is None else net / self.weight
+        return -self.side * (own * self.unit)
 
     def held(self, engine: Engine, v: Array, room: Array | None = None) -> Array:
         """The nearest point that is strictly inside, or that leaves this room to each bound."""
@@ -75,7 +81,9 @@ class Box(NamedTuple):
         return lower, engine.xp.where(self.present[1] > 0, self.offset[1], self.upper)
 
 
-def make_box(engine: Engine, lower: Array, upper: Array, unit: Array) -> Box:
+def make_box(
+    engine: Engine, lower: Array, upper: Array, unit: Array, weight: Array | None = None
+) -> Box:
     xp = engine.xp
     limits = xp.stack([lower, upper])
     # A range of a few units in the last place has no inside to speak of.
@@ -93,6 +101,7 @@ def make_box(engine: Engine, lower: Array, upper: Array, unit: Array) -> Box:
         side=side,
         offset=xp.where(present, -side * limits, unit),
         present=abs(side),
-        count=engine.total(abs(side)),
+        count=engine.total(abs(side) if weight is None else abs(side) * weight),
         lone=side * (side[0] + side[1]),
+        weight=weight,
     )

@@ -86,6 +86,11 @@ def slack_limits(
     )
 
 
+def box_of_variables(engine: Engine, model: Model, unit: Array) -> Box:
+    weights = None if model.weights is None else model.weights[: model.layout.n]
+    return make_box(engine, model.limits.lower, model.limits.upper, unit, weights)
+
+
 def main_form(
     engine: Engine,
     model: Model,
@@ -97,7 +102,7 @@ def main_form(
     xp, traits = engine.xp, model.traits
     lower, upper, row_lower, row_upper = model.limits
     if not traits.may_have_inequalities:
-        box = make_box(engine, lower, upper, unit)
+        box = box_of_variables(engine, model, unit)
         return Form(
             objective_weight, row_weights, row_weights * row_lower, (), box, None,
             traits.may_have_bounds, traits.may_have_fixed,
@@ -113,6 +118,7 @@ def main_form(
             xp.concatenate([lower, low]),
             xp.concatenate([upper, high]),
             xp.concatenate([unit, xp.ones(model.layout.m)]),
+            model.weights,
         ),
         penalty=None,
         has_bounds=True,

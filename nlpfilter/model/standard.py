@@ -89,3 +89,5 @@ class Model(NamedTuple):
     solver: LinearSolver
     pins: Any = None
     """Its `Pins`, if any are known."""
+    weights: Array | None = None
+    """How much the limits of each variable, and then of each row, count in the barrier."""

@@ -15,7 +15,7 @@ from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.linalg.dense import bunch_kaufman
 from nlpfilter.linalg.interface import Kkt
 from nlpfilter.stages import riccati
-from nlpfilter.stages.layout import Parts, StageLayout, each_times, joined
+from nlpfilter.stages.layout import LEAST_PROBABILITY, Parts, StageLayout, each_times, joined
 
 LEAST_GIVES = np.array([1e-10, 1e-7])
 """The least diagonal of a condensed row, over the diagonal that its own node would give it.
@@ -55,7 +55,7 @@ class Factorizer:
         give = layout.split_rows(matrix.row_diagonal, _NO_ROW)
         diagonal = layout.by_node(matrix.diagonal, 1.0)
         # Costs are weighted by probability, so that is the least curvature to expect of a node.
-        least = np.maximum(layout.tree.probabilities, 1e-12)[:, None]
+        least = np.maximum(layout.tree.probabilities, LEAST_PROBABILITY)[:, None]
         compliance = 1 / (abs(jnp.diagonal(matrix.hessian, 0, 1, 2)) + diagonal + least)
 
         hessian, weights = matrix.hessian, []

@@ -12,6 +12,9 @@ from nlpfilter.engine import Array
 from nlpfilter.stages.blocks import UNROLLED, added
 from nlpfilter.stages.tree import Tree
 
+LEAST_PROBABILITY = 1e-12
+"""Scales are taken from a node's probability, or from this."""
+
 
 class Parts(NamedTuple):
     """Values of the rows, or their derivatives on one more axis, by kind of row."""
@@ -85,6 +88,19 @@ class StageLayout:
 
     def flat(self, nodes: Array) -> Array:
         return joined([nodes[: self.acting, : self.inputs], nodes[:, self.inputs :]])
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Each node's value for its variables, and then for its rows. A coupling row gets 1."""
+        acting, leaves = values[: self.acting], values[self.tree.inner :]
+        blocks = [
+            (acting, self.inputs),
+            (values, self.states),
+            (values[int(self.free_start) :], self.states),
+            *((acting, size) for size in self.running_sizes),
+            *((leaves, size) for size in self.terminal_sizes),
+            (np.ones(1), self.coupling_rows),
+        ]
+        return np.concatenate([np.repeat(*block) for block in blocks])
 
     def padded(self, values: Array, first: int, padding: float = 0.0) -> Array:
         """An entry for every node, from the entries of a row of nodes that starts at `first`."""

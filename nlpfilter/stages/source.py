@@ -21,7 +21,7 @@ from nlpfilter.options import Options
 from nlpfilter.stages import quasi_newton
 from nlpfilter.stages.entries import Entries
 from nlpfilter.stages.evaluation import Evaluation
-from nlpfilter.stages.layout import StageLayout
+from nlpfilter.stages.layout import LEAST_PROBABILITY, StageLayout
 from nlpfilter.stages.on_host import HostLayout, HostSolver
 from nlpfilter.stages.programs import Given, NodePrograms
 from nlpfilter.stages.shift import moves
@@ -90,7 +90,8 @@ class StageSource(TracedSource):
             bound(tools.values, x), bound(tools.gradients, x), hessian if exact else None
         )
         limits = self.limits(engine, data)
-        return Model(functions, curvature, limits, self.traits, tools.layout, tools.solver)
+        algebra = tools.layout, tools.solver
+        return Model(functions, curvature, limits, self.traits, *algebra, weights=self._weights)
 
     def may_be_lifted(self, options: Options) -> bool:
         """That gives up the recursion, so it takes a kink that solutions tend to lie on."""
@@ -145,6 +146,17 @@ class StageSource(TracedSource):
     def _shortened(self, program: Program) -> Program:
         """It is already in arrays over the nodes."""
         return program
+
+    @cached_property
+    def _weights(self) -> np.ndarray | None:
+        """A limit's multiplier lies between its node's probability and 1; this is their mean.
+
+        With equal weights, the many unlikely nodes hold up the barrier method in a deep tree.
+        """
+        tree = self.layout.tree
+        if tree.is_chain:
+            return None
+        return self.layout.spread(np.sqrt(np.maximum(tree.probabilities, LEAST_PROBABILITY)))
 
     @cached_property
     def _traced_tools(self) -> Tools:

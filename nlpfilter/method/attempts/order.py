@@ -118,9 +118,10 @@ def _may_guess(setting: Setting) -> Flag:
     """Active-set steps need bounds to guess at, and Newton's speed to be judged by."""
     engine, options, model, _ = setting
     traits, (lower, upper, row_lower, row_upper) = model.traits, model.limits
+    holds = lambda flags: engine.largest(1.0 * flags) > 0
     bounded = engine.cond(
         traits.may_have_bounds or traits.may_have_inequalities,
-        lambda: ((lower > -np.inf) | (upper < np.inf)).any() | (row_lower < row_upper).any(),
+        lambda: holds((lower > -np.inf) | (upper < np.inf)) | holds(row_lower < row_upper),
         lambda: False,
     )
     exact = options.hessian_approximation == "exact" and model.functions.hessian is not None

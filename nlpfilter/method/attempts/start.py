@@ -11,9 +11,9 @@ from nlpfilter.method.barrier import point_at
 from nlpfilter.method.optimality import iterate_at
 from nlpfilter.method.safeguards import units
 from nlpfilter.method.state import Iterate, Method, Observer, Point
-from nlpfilter.model.box import Box, make_box
+from nlpfilter.model.box import Box
 from nlpfilter.model.conditions import relative_error, residuals_at
-from nlpfilter.model.form import Units, gradient_scaling, main_form
+from nlpfilter.model.form import Units, box_of_variables, gradient_scaling, main_form
 from nlpfilter.model.standard import Guess, Model, Sample
 from nlpfilter.options import Options
 
@@ -122,7 +122,7 @@ def _first_sample(
     engine, options, model, _ = setting
 
     def place(mu: Scalar, unit: Array) -> Array:
-        box = make_box(engine, model.limits.lower, model.limits.upper, unit)
+        box = box_of_variables(engine, model, unit)
         return _inside(setting, box, guess.x, guess.objective_weight * guess.z, mu, guess.warm)
 
     def attempt(now: _Placing) -> tuple[_Placing, tuple[Sample, Units], Flag]:

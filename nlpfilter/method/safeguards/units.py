@@ -9,9 +9,8 @@ import numpy as np
 from nlpfilter.engine import Array, Engine, Flag, Scalar
 from nlpfilter.method.answer import promised_error
 from nlpfilter.method.state import Answer, Method
-from nlpfilter.model.box import make_box
 from nlpfilter.model.conditions import relative_error, residuals_at
-from nlpfilter.model.form import Units
+from nlpfilter.model.form import Units, box_of_variables
 from nlpfilter.model.standard import Model, Sample
 from nlpfilter.options import Options
 
@@ -65,7 +64,7 @@ def measured(
         return engine.dot(gradient, moves), layout.jacobian_times(jacobian, moves)
 
     def probed() -> tuple[Scalar, Array]:
-        box = make_box(engine, limits.lower, limits.upper, moves)
+        box = box_of_variables(engine, model, moves)
         radius = _PROBE * xp.minimum(box.width, 1.0)
         centre = box.held(engine, sample.x, 2 * box.present * radius)
         x = box.held(engine, centre + radius * moves * engine.noise(layout.n))
