@@ -27,7 +27,7 @@ class Entries:
 
     @cached_property
     def jacobian(self) -> tuple[Pattern, np.ndarray]:
-        layout, tree, columns = self._layout, self._layout.tree, self._columns
+        layout, tree, columns = self._layout, self._layout.forest.tree, self._columns
         next_row = -layout.free_start * layout.states
 
         def number(count: int, *sizes: int) -> np.ndarray:
@@ -76,7 +76,7 @@ class Entries:
     @cached_property
     def _columns(self) -> np.ndarray:
         """The place in x of each node's variables; -1 for padding."""
-        layout, nodes = self._layout, self._layout.tree.nodes
+        layout, nodes = self._layout, self._layout.forest.tree.nodes
         inputs = np.full((nodes, layout.inputs), -1)
         split = layout.acting * layout.inputs
         inputs.ravel()[:split] = np.arange(split)

@@ -71,13 +71,16 @@ class Evaluation:
         self.quadratic_cost = max(own[0][_COST], own[1][_COST]) <= 2
 
     def values(self, given: Given, x: Array) -> tuple[Scalar, Array]:
-        layout, z = self._layout, self._layout.by_node(x)
+        layout, forest, z = self._layout, self._layout.forest, self._layout.by_node(x)
         (reached,) = self._edges(given, z).values()
-        links = z[:, layout.inputs :] - jnp.concatenate([given.start[None], reached])
+        links = z[:, layout.inputs :] - jnp.concatenate(
+            [given.start[None][: forest.rooted], reached]
+        )
         cost, coupling, own = 0.0, 0.0, []
         for _, chances, batch in self._terms(given, z):
             costs, rows, terms = batch.values()
-            cost, coupling = cost + (chances * costs).sum(), coupling + (chances * terms).sum(0)
+            cost += forest.totals((chances * costs)[:, 0])
+            coupling += layout.coupling_times(terms.T, chances.T)
             own.append(rows)
         return cost, layout.join_rows(Parts(links, own[0], own[1], coupling))
 
@@ -88,7 +91,7 @@ class Evaluation:
 
     def jacobian(self, given: Given, x: Array) -> Array:
         layout, z = self._layout, self._layout.by_node(x)
-        links = layout.padded(-self._edges(given, z).slopes(0), 1)
+        links = layout.padded(-self._edges(given, z).slopes(0), layout.forest.rooted)
         links = jnp.pad(links, ((0, 0), (0, 0), (0, 1)), constant_values=1.0)
         terms = self._terms(given, z)
         coupling = sum(layout.padded(p[:, None] * b.slopes(_COUPLING), at) for at, p, b in terms)
@@ -104,10 +107,11 @@ class Evaluation:
 
     def rows_hessian(self, given: Given, x: Array, y: Array) -> Array:
         layout, z, rows = self._layout, self._layout.by_node(x), self._layout.split_rows(y)
-        edges = self._edges(given, z).curvature({0: -rows.links[1:]})
-        parts = [(0, None if edges is None else layout.tree.sum_to_parents(edges))]
+        edges = self._edges(given, z).curvature({0: -rows.links[layout.forest.rooted :]})
+        coupling = layout.coupling_of(rows)
+        parts = [(0, None if edges is None else layout.forest.sum_to_parents(edges))]
         for (at, chances, batch), own in zip(self._terms(given, z), rows[1:3], strict=True):
-            parts.append((at, batch.curvature({_ROWS: own, _COUPLING: chances * rows.coupling})))
+            parts.append((at, batch.curvature({_ROWS: own, _COUPLING: chances * coupling})))
         return self._total(parts)
 
     def _total(self, parts: list[tuple[int, Array | None]]) -> Array:
@@ -115,17 +119,17 @@ class Evaluation:
         return sum(blocks[1:], blocks[0]) if blocks else self._layout.zero_hessian()
 
     def _edges(self, given: Given, z: Array) -> Batch:
-        before = self._layout.tree.at_parents(z)
+        before = self._layout.forest.at_parents(z)
         return Batch(self._programs.dynamics, self._modes, before, given.edges, given.params)
 
     def _terms(self, given: Given, z: Array) -> list[tuple[int, np.ndarray, Batch]]:
         """The running and the terminal terms: their first node, their probabilities, themselves."""
-        tree, programs, terms = self._layout.tree, self._programs, []
+        forest, programs, terms = self._layout.forest, self._programs, []
         for node, part in (
             (programs.running, slice(0, self._layout.acting)),
-            (programs.terminal, slice(tree.inner, None)),
+            (programs.terminal, slice(forest.inner, None)),
         ):
             own = [leaf[part] for leaf in given.nodes]
             batch = Batch(node, self._modes, z[part], own, given.params)
-            terms.append((part.start, tree.probabilities[part, None], batch))
+            terms.append((part.start, forest.probabilities[part, None], batch))
         return terms

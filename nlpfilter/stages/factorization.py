@@ -55,13 +55,13 @@ class Factorizer:
         give = layout.split_rows(matrix.row_diagonal, _NO_ROW)
         diagonal = layout.by_node(matrix.diagonal, 1.0)
         # Costs are weighted by probability, so that is the least curvature to expect of a node.
-        least = np.maximum(layout.tree.probabilities, LEAST_PROBABILITY)[:, None]
+        least = np.maximum(layout.forest.probabilities, LEAST_PROBABILITY)[:, None]
         compliance = 1 / (abs(jnp.diagonal(matrix.hessian, 0, 1, 2)) + diagonal + least)
 
         hessian, weights = matrix.hessian, []
         for first, slopes, own in (
             (0, parts.running, give.running),
-            (layout.tree.inner, parts.terminal, give.terminal),
+            (layout.forest.inner, parts.terminal, give.terminal),
         ):
             weights.append(_weights(slopes, least_give * compliance[first : first + len(own)], own))
             if own.size:
@@ -73,7 +73,7 @@ class Factorizer:
         own_slope = parts.links[:, :, -1]
         loose, grip = own_slope == 0, 1 / give.links
         if self._may_have_fixed:
-            before = jnp.pad(layout.tree.at_parents(compliance), ((1, 0), (0, 1)))
+            before = jnp.pad(layout.at_parents(compliance), ((0, 0), (0, 1)))
             grip = _weights(parts.links, least_give * before, give.links)
         scales = 1 / jnp.where(loose, 1.0, own_slope)
         links = riccati.Links(
@@ -85,11 +85,13 @@ class Factorizer:
         if recursion.nodes.shift is not None:
             shifts = recursion.nodes.shift[:, None] * (np.arange(layout.width) < layout.inputs)
             matrix = matrix._replace(diagonal=matrix.diagonal + layout.flat(shifts))
-        negative = layout.m - layout.coupling_rows + recursion.extra_negative()
-        factors = Factors(matrix, recursion, tuple(weights), None, negative, recursion.is_regular())
-        return (
-            self._couple(factors, parts.coupling, give.coupling) if give.coupling.size else factors
-        )
+        counts = jnp.stack([recursion.extra_negative(), ~recursion.is_regular()])
+        extra, irregular = layout.forest.totals(counts[:, None])
+        negative = layout.all_rows - layout.coupling_rows + extra
+        factors = Factors(matrix, recursion, tuple(weights), None, negative, irregular == 0)
+        if not layout.coupling_rows:
+            return factors
+        return self._couple(factors, parts.coupling, layout.coupling_of(give))
 
     def inverse_times(self, factors: Factors, rhs: Array) -> Array:
         solution, layout = self._uncoupled_solve(factors, rhs), self._layout
@@ -97,16 +99,22 @@ class Factorizer:
             return solution
         responses, scales, complement = factors.coupling
         slopes = layout.split_jacobian(factors.matrix.jacobian).coupling
-        missing = rhs[-len(scales) :] - slopes @ solution[: layout.n]
+        wanted = layout.coupling_of(layout.split_rows(rhs[layout.n :]))
+        missing = wanted - layout.coupling_times(slopes, solution[: layout.n])
         y = bunch_kaufman.solve(complement, missing / scales) / scales
-        return (solution - y @ responses).at[-len(scales) :].set(y)
+        solution = solution - y @ responses
+        return solution.at[-len(scales) :].set(y) if layout.forest.rooted else solution
 
     def _couple(self, factors: Factors, slopes: Array, give: Array) -> Factors:
         layout = self._layout
-        respond = lambda row: self._uncoupled_solve(factors, jnp.pad(row, (0, layout.m)))
-        responses = lax.map(respond, slopes)
-        complement = -slopes @ responses[:, : layout.n].T - jnp.diag(give)
-        scales = jnp.sqrt(jnp.sum(abs(slopes * responses[:, : layout.n]), axis=1) + give)
+
+        def respond(row: Array) -> tuple[Array, Array]:
+            response = self._uncoupled_solve(factors, jnp.pad(row, (0, layout.m)))
+            return response, layout.coupling_times(slopes, response[: layout.n])
+
+        responses, products = lax.map(respond, slopes)
+        complement = -products.T - jnp.diag(give)
+        scales = jnp.sqrt(layout.coupling_times(abs(slopes), abs(responses[:, : layout.n])) + give)
         inverse, negative = bunch_kaufman.factor(complement / scales / scales[:, None])
         return factors._replace(
             coupling=Coupling(responses, scales, inverse), negative=factors.negative + negative

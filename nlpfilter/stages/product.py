@@ -14,10 +14,10 @@ from nlpfilter.stages.layout import Parts, StageLayout, joined
 
 
 def times_with_terms(layout: StageLayout, matrix: Kkt, vector: Array) -> tuple[Array, Array]:
-    x, y, tree = vector[: layout.n], vector[layout.n :], layout.tree
+    x, y = vector[: layout.n], vector[layout.n :]
     parts = layout.split_jacobian(matrix.jacobian)
     nodes, rows = layout.by_node(x), layout.split_rows(y)
-    before = jnp.pad(tree.at_parents(nodes), ((1, 0), (0, 1)))
+    before, coupling = jnp.pad(layout.at_parents(nodes), ((0, 0), (0, 1))), layout.coupling_of(rows)
     at_each_node = jax.vmap(_both_ways) if layout.width <= UNROLLED else _one_by_one
     products = at_each_node((matrix.hessian, parts.links, nodes, before, rows.links))
 
@@ -25,12 +25,13 @@ def times_with_terms(layout: StageLayout, matrix: Kkt, vector: Array) -> tuple[A
     sizes: tuple[Callable[[Array], Array], ...] = jnp.positive, abs
     for (top, links, sent), size in zip(products, sizes, strict=True):
         own = Parts(parts.links, *map(size, parts[1:]))
-        top += layout.padded(tree.sum_to_parents(sent[1:]), 0)
+        top += layout.sum_to_parents(sent)
         top = layout.flat(layout.add_own_rows(top, own, size(rows.running), size(rows.terminal)))
         top += matrix.diagonal * size(x)
         if layout.coupling_rows:
-            top += size(rows.coupling) @ own.coupling
-        bottom = Parts(links, *layout.own_rows_times(own, size(nodes)), own.coupling @ size(x))
+            top += size(coupling) @ own.coupling
+        coupled = layout.coupling_times(own.coupling, size(x))
+        bottom = Parts(links, *layout.own_rows_times(own, size(nodes)), coupled)
         results.append(joined([top, layout.join_rows(bottom) + size(-matrix.row_diagonal * y)]))
     return results[0], results[1]
 

@@ -71,10 +71,13 @@ class Riccati:
     def __init__(self, layout: StageLayout) -> None:
         self._inputs, self._width = layout.inputs, layout.width
         lanes = _MOST_LANES if layout.width <= blocks.LARGEST_IN_LANES else 1
-        self._sweeps = Sweeps.over(layout.tree, lanes)
+        self._sweeps = Sweeps.over(layout.forest, lanes)
         # Large blocks need library products, so only their pivoting loops are kernels.
         small = layout.width <= blocks.LARGEST_NATIVE
-        self._whole, self._part = (kernel, _as_it_is) if small else (_as_it_is, kernel)
+        self._forest = layout.forest
+        # Nor can a kernel send a message.
+        self._sweep = kernel if layout.forest.is_whole else _as_it_is
+        self._whole, self._part = (self._sweep, _as_it_is) if small else (_as_it_is, kernel)
 
     def factor(
         self, hessian: Array, diagonal: Array, links: Links, grip: Array, convexify: bool
@@ -82,6 +85,9 @@ class Riccati:
         """`grip` is added to the diagonal of T P, for rows that bind only the parent."""
         numbers = lax.broadcasted_iota(INDEX, links.give.shape, 0) + INDEX(1)
         soft = jnp.max(jnp.where(links.give > 0, numbers, INDEX(0)))
+        if not self._forest.is_whole:  # Round-off must not depend on which nodes share a group.
+            anywhere = self._forest.engine.largest(links.give) > 0
+            soft = jnp.where(anywhere, INDEX(len(numbers)), INDEX(0))
 
         def sweep(sweeps: Sweeps, soft: Scalar, *inputs: Array) -> Node:
             step = partial(self._factor_node, convexify, soft)
@@ -99,7 +105,7 @@ class Riccati:
             reduced = sweeps.up(reduce, (nodes, links, top, bottom), (self._width,))
             return sweeps.down(recover, (nodes, links, reduced, bottom), self._width)
 
-        y, z = kernel(both)(self._sweeps, factors, *self._sweeps.stored((top, bottom)))
+        y, z = self._sweep(both)(self._sweeps, factors, *self._sweeps.stored((top, bottom)))
         return z, self._sweeps.by_node(y)
 
     def _factor_node(

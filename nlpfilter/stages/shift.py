@@ -26,7 +26,7 @@ class Move(NamedTuple):
 
 def moves(layout: StageLayout, branch: int) -> tuple[Move, Move]:
     """For the variables and for the rows, once the root's child number `branch` is the root."""
-    tree = layout.tree
+    tree = layout.forest.tree
     if not 0 <= operator.index(branch) < tree.children[0]:
         raise ValueError(f"branch must be from 0 to {tree.children[0] - 1}, but is {branch}")
     later = _successors(tree, branch)

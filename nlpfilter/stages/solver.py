@@ -39,12 +39,12 @@ def stage_solver(layout: StageLayout, may_have_fixed: bool, convexify: bool) -> 
 
 class _Solver(ABC):
     def __init__(self, layout: StageLayout, may_have_fixed: bool, convexify: bool) -> None:
-        self._layout, self._convexify = layout, convexify
+        self._layout, self._convexify, self._engine = layout, convexify, layout.forest.engine
         self._factorizer = Factorizer(layout, may_have_fixed)
         self._product = partial(times_with_terms, layout)
         # Under vmap every member would take every branch. jit traces each once for all its uses.
-        self.factor = jax.jit(sequential_vmap(self._factor))
-        self.solve = jax.jit(sequential_vmap(self._solve))
+        in_turn: Any = sequential_vmap if layout.forest.is_whole else lambda function: function
+        self.factor, self.solve = jax.jit(in_turn(self._factor)), jax.jit(in_turn(self._solve))
 
     @abstractmethod
     def _factor(self, matrix: Kkt, rhs: Array) -> Factorization: ...
@@ -68,11 +68,12 @@ class _DirectSolver(_Solver):
 
     def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         factors = self._factorizer.factor(matrix, self._convexify)
-        wanted = factors.regular & (factors.negative == self._layout.m)
+        wanted = factors.regular & (factors.negative == self._layout.all_rows)
         allowed = jnp.where(wanted, MAX_SOLVES, 1)
-        refined = refine(TRACED, self._system(factors, np.float64(1)), rhs, allowed)
+        refined = refine(self._engine, self._system(factors, np.float64(1)), rhs, allowed)
         # Zero is solved at once by any factors, so it says nothing about them.
-        solves = jnp.where(rhs.any() & (refined.solves_left > 0), allowed - refined.solves_left, 3)
+        telling = (self._engine.norm(rhs) != 0) & (refined.solves_left > 0)
+        solves = jnp.where(telling, allowed - refined.solves_left, 3)
         singular = ~factors.regular | (wanted & ~is_solved(refined.error))
         factor = _DirectFactor(factors, solves)
         return Factorization(factor, factors.negative, singular, refined.solution, _STAGES)
@@ -95,20 +96,28 @@ class _GuardedFactor(NamedTuple):
 
 
 class _GuardedSolver(_Solver):
-    """Other rows make the factors inexact. They are probed, and pivoting stands in if they fail."""
+    """Other rows make the factors inexact. They are probed, and pivoting stands in if they fail.
+
+    That needs the whole matrix. On a share of a tree they count as singular, and so get a shift.
+    """
 
     def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         def attempt(tried: Scalar) -> tuple[Scalar, tuple[Factors, Array, Array, Flag], Flag]:
             factors = self._factors(matrix, jnp.asarray(LEAST_GIVES)[tried])
-            wanted = factors.negative == self._layout.m
+            wanted = factors.negative == self._layout.all_rows
             scales = row_scales(
                 lambda vector: self._product(factors.matrix, vector)[1], jnp.ones(len(rhs))
             )
-            solution, believed = solve_and_judge(TRACED, self._system(factors, scales), rhs, wanted)
+            solution, believed = solve_and_judge(
+                self._engine, self._system(factors, scales), rhs, wanted
+            )
             done = believed | (tried + 1 == len(LEAST_GIVES))
             return tried + 1, (factors, scales, solution, believed), done
 
         factors, scales, solution, believed = TRACED.retry(attempt, 0)[1]
+        if not self._layout.forest.is_whole:
+            factor = _GuardedFactor(factors, scales, np.False_, np.int32(0))
+            return Factorization(factor, factors.negative, ~believed, solution, _STAGES)
         kept = np.int32(0), factors.negative.astype(np.int32), ~believed, solution
         pivot = partial(call_host, self._entries.factor, stand_in=self._entries.stand_in.factor)
         effort, negative, singular, solution = lax.cond(
@@ -124,16 +133,16 @@ class _GuardedSolver(_Solver):
             return factor(self._convexify)
         # Coupling rows can make up for a node that is not convex; then nothing needs a shift.
         exact = factor(False)
-        is_right = exact.regular & (exact.negative == self._layout.m)
+        is_right = exact.regular & (exact.negative == self._layout.all_rows)
         return lax.cond(is_right, lambda: exact, lambda: factor(True))
 
     def _solve(self, factor: _GuardedFactor, rhs: Array) -> Array:
+        refined = lambda: refine(self._engine, self._system(factor.factors, factor.scales), rhs)[0]
+        if not self._layout.forest.is_whole:
+            return refined()
         on_host = partial(call_host, self._entries.solve, stand_in=self._entries.stand_in.solve)
-        return lax.cond(
-            factor.pivoted,
-            lambda: on_host(rhs, factor.factors.matrix, factor.effort, rhs),
-            lambda: refine(TRACED, self._system(factor.factors, factor.scales), rhs).solution,
-        )
+        pivoted = lambda: on_host(rhs, factor.factors.matrix, factor.effort, rhs)
+        return lax.cond(factor.pivoted, pivoted, refined)
 
     @cached_property
     def _entries(self) -> Entries:

@@ -21,6 +21,7 @@ from nlpfilter.options import Options
 from nlpfilter.stages import quasi_newton
 from nlpfilter.stages.entries import Entries
 from nlpfilter.stages.evaluation import Evaluation
+from nlpfilter.stages.forest import Forest
 from nlpfilter.stages.layout import LEAST_PROBABILITY, StageLayout
 from nlpfilter.stages.on_host import HostLayout, HostSolver
 from nlpfilter.stages.programs import Given, NodePrograms
@@ -59,7 +60,15 @@ class StageSource(TracedSource):
         running, terminal, coupling = _block_sizes(statement, self.rows.shapes)
         free_start = statement.initial_state is None
         self.layout = StageLayout(
-            statement.tree, states, inputs, acting, free_start, running, terminal, sum(coupling)
+            Forest(statement.tree),
+            states,
+            inputs,
+            acting,
+            free_start,
+            running,
+            terminal,
+            sum(coupling),
+            self.rows.size,
         )
         self._programs = NodePrograms(statement, inputs, states, trace.params, coupling)
         self._rule = None if hessian == "exact" else hessian
@@ -153,10 +162,10 @@ class StageSource(TracedSource):
 
         With equal weights, the many unlikely nodes hold up the barrier method in a deep tree.
         """
-        tree = self.layout.tree
-        if tree.is_chain:
+        forest = self.layout.forest
+        if forest.tree.is_chain:
             return None
-        return self.layout.spread(np.sqrt(np.maximum(tree.probabilities, LEAST_PROBABILITY)))
+        return self.layout.spread(np.sqrt(np.maximum(forest.probabilities, LEAST_PROBABILITY)))
 
     @cached_property
     def _traced_tools(self) -> Tools:

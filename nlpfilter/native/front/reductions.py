@@ -127,7 +127,7 @@ def _product(shape: Shape, a: Array, b: Array, dimension_numbers: Any, dtype: np
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     block, span, batch = a.block, tuple(a.shape[at] for at in summed_a), len(batch_a)
     fixed = not any(map(is_open, (*shape, *span)))
-    if fixed and math.prod(shape) * math.prod(span) > _MOST_MULTIPLICATIONS:
+    if fixed and math.prod(shape[batch:]) * math.prod(span) > _MOST_MULTIPLICATIONS:
         raise Unsupported("a large product of matrices")
     a, b = _arranged(a, batch_a, summed_a), _arranged(b, batch_b, summed_b)
     split = len(a.shape) - len(span)
