@@ -55,6 +55,15 @@ def add_diagonal(matrix: Array, diagonal: Array) -> Array:
     return matrix + jnp.where(np.eye(len(matrix), dtype=bool)[..., None], diagonal, 0.0)
 
 
+def bordered(matrix: Array, rows: Array, corner: Array) -> Array:
+    """A symmetric matrix with these rows below it, and a diagonal in the corner."""
+    if not len(rows):
+        return matrix
+    corner = add_diagonal(jnp.zeros((len(rows), *corner.shape)), corner)
+    halves = [matrix, transposed(rows)], [rows, corner]
+    return jnp.concatenate([jnp.concatenate(half, axis=1) for half in halves])
+
+
 def eliminate(matrix: Array) -> tuple[Array, Array]:
     """E and d with E matrix E' = diag(d), where E is unit lower triangular. No pivoting."""
     size = len(matrix)

@@ -2,7 +2,8 @@
 
 A node holds the curvature M of its own and its descendants' variables. Eliminating its inputs
 leaves P on its states. Its link to the parent, x + G z - D y = r, then passes G' T P G up, where
-T = inverse(I + P D) is the identity while the dynamics are exact equalities.
+T = inverse(I + P D) is the identity while the dynamics are exact equalities. The multipliers of a
+node's own rows may be eliminated too. They then count as further inputs, after the real ones.
 """
 
 from functools import partial
@@ -32,6 +33,13 @@ class Links(NamedTuple):
     """The factor that gives a row's own state the coefficient 1."""
     give: Array
     """D, for the scaled rows."""
+
+
+class Rows(NamedTuple):
+    """Those of a node's own rows, C z - D y = r, that the recursion eliminates."""
+
+    slopes: Array
+    give: Array
 
 
 class Node(NamedTuple):
@@ -80,7 +88,13 @@ class Riccati:
         self._whole, self._part = (self._sweep, _as_it_is) if small else (_as_it_is, kernel)
 
     def factor(
-        self, hessian: Array, diagonal: Array, links: Links, grip: Array, convexify: bool
+        self,
+        hessian: Array,
+        diagonal: Array,
+        links: Links,
+        grip: Array,
+        rows: Rows,
+        convexify: bool,
     ) -> Factors:
         """`grip` is added to the diagonal of T P, for rows that bind only the parent."""
         numbers = lax.broadcasted_iota(INDEX, links.give.shape, 0) + INDEX(1)
@@ -93,34 +107,36 @@ class Riccati:
             step = partial(self._factor_node, convexify, soft)
             return sweeps.up(step, inputs, (self._width, self._width))
 
-        inputs = self._sweeps.stored((hessian, diagonal, links, grip))
+        inputs = self._sweeps.stored((hessian, diagonal, links, grip, rows))
         return Factors(self._whole(sweep)(self._sweeps, soft, *inputs), inputs[2], soft)
 
-    def solve(self, factors: Factors, top: Array, bottom: Array) -> tuple[Array, Array]:
-        """Each node's variables and its link's multipliers, for these right-hand sides."""
+    def solve(self, factors: Factors, top: Array, bottom: Array, own: Array) -> tuple[Array, ...]:
+        """Each node's variables, and the multipliers of its link and of its own rows."""
 
-        def both(sweeps: Sweeps, factors: Factors, top: Array, bottom: Array) -> tuple:
+        def both(sweeps: Sweeps, factors: Factors, top: Array, bottom: Array, own: Array) -> tuple:
             nodes, links, soft = factors
             reduce, recover = partial(self._reduce, soft), partial(self._recover, soft)
-            reduced = sweeps.up(reduce, (nodes, links, top, bottom), (self._width,))
+            reduced = sweeps.up(reduce, (nodes, links, top, bottom, own), (self._width,))
             return sweeps.down(recover, (nodes, links, reduced, bottom), self._width)
 
-        y, z = self._sweep(both)(self._sweeps, factors, *self._sweeps.stored((top, bottom)))
-        return z, self._sweeps.by_node(y)
+        y, z = self._sweep(both)(self._sweeps, factors, *self._sweeps.stored((top, bottom, own)))
+        return z, *self._sweeps.by_node(y)
 
     def _factor_node(
         self, convexify: bool, soft: Scalar, low: Scalar, given: tuple, received: Array
     ) -> tuple[Node, Array]:
-        hessian, diagonal, (slopes, scales, give), grip = given
+        hessian, diagonal, (slopes, scales, give), grip, rows = given
         split, curvature = self._inputs, hessian + received
         own = blocks.add_diagonal(curvature[:split, :split], diagonal[:split])
         shift = None
         if convexify:
             shift = _convexifying_shift(own)
             own = blocks.add_diagonal(own, shift)
+        own = blocks.bordered(own, rows.slopes[:, :split], -rows.give)
+        beside = jnp.concatenate([curvature[:split, split:], rows.slopes[:, split:]])
         eliminator, pivots = self._part(blocks.eliminate)(own)
         inverse_pivots = jnp.where(_stand_clear(abs(pivots), own), 1 / pivots, jnp.nan)
-        cross = transposed_times(blocks.transposed(eliminator), curvature[:split, split:])
+        cross = transposed_times(blocks.transposed(eliminator), beside)
         rest = blocks.add_diagonal(curvature[split:, split:], diagonal[split:])
         rest -= transposed_times(cross, inverse_pivots[:, None] * cross)
         stiffness, transfer, link_pivots = lax.cond(
@@ -135,9 +151,11 @@ class Riccati:
         return node, (sent + blocks.transposed(sent)) / 2
 
     def _reduce(self, soft: Scalar, low: Scalar, given: tuple, received: Array) -> tuple:
-        node, links, top, bottom = given
+        node, links, top, bottom, own = given
         load = top - received
-        inputs = node.inverse_pivots * times(node.eliminator, load[: self._inputs])
+        inputs = node.inverse_pivots * times(
+            node.eliminator, jnp.concatenate([load[: self._inputs], own])
+        )
         states = load[self._inputs :] - transposed_times(node.cross, inputs)
         states = lax.cond(low < soft, lambda: times(node.transfer, states), lambda: states)
         y = states - transposed_times(node.stiffness, links.scales * bottom)
@@ -153,9 +171,8 @@ class Riccati:
             lambda: aim,
         )
         inputs = inputs - node.inverse_pivots * times(node.cross, states)
-        return links.scales * y, jnp.concatenate(
-            [transposed_times(node.eliminator, inputs), states]
-        )
+        inputs, own = jnp.split(transposed_times(node.eliminator, inputs), [self._inputs])
+        return (links.scales * y, own), jnp.concatenate([inputs, states])
 
 
 def _through_link(stiffness: Array, give: Array, grip: Array) -> tuple[Array, Array, Array]:

@@ -23,7 +23,7 @@ from nlpfilter.linalg.refinement import (
     solve_and_judge,
 )
 from nlpfilter.stages.entries import Entries
-from nlpfilter.stages.factorization import LEAST_GIVES, Factorizer, Factors
+from nlpfilter.stages.factorization import ATTEMPTS, Factorizer, Factors
 from nlpfilter.stages.layout import StageLayout
 from nlpfilter.stages.product import times_with_terms
 
@@ -103,7 +103,7 @@ class _GuardedSolver(_Solver):
 
     def _factor(self, matrix: Kkt, rhs: Array) -> Factorization:
         def attempt(tried: Scalar) -> tuple[Scalar, tuple[Factors, Array, Array, Flag], Flag]:
-            factors = self._factors(matrix, jnp.asarray(LEAST_GIVES)[tried])
+            factors = self._factors(matrix, tried)
             wanted = factors.negative == self._layout.all_rows
             scales = row_scales(
                 lambda vector: self._product(factors.matrix, vector)[1], jnp.ones(len(rhs))
@@ -111,7 +111,7 @@ class _GuardedSolver(_Solver):
             solution, believed = solve_and_judge(
                 self._engine, self._system(factors, scales), rhs, wanted
             )
-            done = believed | (tried + 1 == len(LEAST_GIVES))
+            done = believed | (tried + 1 == len(ATTEMPTS))
             return tried + 1, (factors, scales, solution, believed), done
 
         factors, scales, solution, believed = TRACED.retry(attempt, 0)[1]
@@ -127,8 +127,8 @@ class _GuardedSolver(_Solver):
         path = jnp.where(believed, _STAGES, _PIVOTING)
         return Factorization(factor, negative.astype(np.int64), singular, solution, path)
 
-    def _factors(self, matrix: Kkt, least_give: Scalar) -> Factors:
-        factor = partial(self._factorizer.factor, matrix, least_give=least_give)
+    def _factors(self, matrix: Kkt, attempt: Scalar) -> Factors:
+        factor = partial(self._factorizer.factor, matrix, attempt=attempt)
         if not (self._convexify and self._layout.coupling_rows):
             return factor(self._convexify)
         # Coupling rows can make up for a node that is not convex; then nothing needs a shift.

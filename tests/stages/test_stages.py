@@ -10,6 +10,7 @@ from scipy.linalg import solve_discrete_are
 
 import nlpfilter as nf
 from nlpfilter.engine.eager import EAGER
+from nlpfilter.linalg.interface import Path
 from nlpfilter.problems import info, load, names
 from nlpfilter.stages.quasi_newton import UPDATES
 
@@ -211,3 +212,11 @@ def test_trees_know_their_probabilities_and_branches():
 def test_mistakes_are_named(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+@pytest.mark.slow
+def test_active_rows_beside_flat_directions_need_no_pivoting():
+    """Buying and selling at once changes nothing but the cash, which is in excess at some nodes."""
+    result = nf.compile(load("portfolio_staged", depth=5), history=True, history_bytes=0)()
+    assert result.success
+    assert (result.history.linear_solver[1 : result.nit + 1] == Path.STAGES).all()
