@@ -1,7 +1,7 @@
 """Run the trust region beside the line search and SciPy, and write docs/trust-region.md's tables.
 
 Rows are saved as they come, and the same command goes on from them. Each solve has one core.
-It takes about six minutes on two cores.
+It takes about seven minutes on two cores.
 """
 
 import argparse
