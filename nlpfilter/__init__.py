@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from nlpfilter.interfaces.scipy import minimize
     from nlpfilter.model.derivative_check import check_derivatives
     from nlpfilter.model.problem import Problem
+    from nlpfilter.stages.by_node import ByNode
     from nlpfilter.stages.problem import StageProblem
     from nlpfilter.stages.statement import Expectation
     from nlpfilter.stages.tree import Tree
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 when_loaded(lambda: jax.config.update("jax_enable_x64", True))
 
 __all__ = [
+    "ByNode",
     "CallbackProblem",
     "ConeProblem",
     "Constraint",
@@ -57,6 +59,7 @@ __all__ = [
 
 # Loaded on first use, so that a small solve does not wait for them.
 _HOMES = {
+    "ByNode": "stages.by_node",
     "ConeProblem": "conic.problem",
     "Expectation": "stages.statement",
     "Game": "games.problem",
@@ -72,7 +75,17 @@ _HOMES = {
     "quadratic_program": "interfaces.qp",
     "read": "interfaces.files",
 }
-_SUBPACKAGES = ("batch", "compiled", "conic", "export", "interfaces", "learn", "plot", "problems")
+_SUBPACKAGES = (
+    "batch",
+    "compiled",
+    "conic",
+    "distributed",
+    "export",
+    "interfaces",
+    "learn",
+    "plot",
+    "problems",
+)
 
 
 def __dir__() -> list[str]:

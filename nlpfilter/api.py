@@ -1,5 +1,6 @@
 """`solve` and `compile`: the one method, on the eager engine and on the traced one."""
 
+import os
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -29,15 +30,17 @@ def solve(
     x0: Any = None,
     *,
     params: Any = None,
-    warm_start: Result | None = None,
+    warm_start: Result | str | os.PathLike[str] | None = None,
     journalist: Any = None,
+    comm: Any = None,
     **options: Any,
 ) -> Result:
     """Find a local minimum of a `Problem`, or of an objective given with `Problem`'s keywords.
 
     `x0` and `params` replace the problem's own. `warm_start` is an earlier result to go on from.
-    `journalist` is called with a record of each iteration, and returns True to stop. The other
-    keywords are the fields of `Options`.
+    `journalist` is called with a record of each iteration, and returns True to stop. With an mpi4py
+    communicator as `comm`, its ranks share the tree of a `StageProblem`. The other keywords are the
+    fields of `Options`.
     """
     keywords = {name: options.pop(name) for name in _PROBLEM_KEYWORDS if name in options}
     if isinstance(x0, Result):
@@ -52,6 +55,10 @@ def solve(
         raise TypeError(f"{next(iter(keywords))} belongs to the Problem; give it when building one")
     # A solve with actual numbers is a constant, even to a caller that JAX is tracing.
     with outside_tracing():
+        if comm is not None:
+            from nlpfilter.stages.distributed.solving import solve_together
+
+            return solve_together(problem, x0, params, warm_start, journalist, comm, options)
         return _solve(problem, x0, params, warm_start, journalist, options)
 
 

@@ -38,6 +38,8 @@ class Origin:
     engine: str | None = None
     sibling: Any = None
     """The method, unless it is the barrier method."""
+    share: Any = None
+    """The rank's part of a tree, after a solve with `comm`."""
 
     def __init__(
         self, problem: Any, options: Options, engine: str | None = None, sibling: Any = None
@@ -46,7 +48,7 @@ class Origin:
 
     @property
     def source(self) -> Any:
-        return source_of(self.problem)
+        return self.share.source if self.share else source_of(self.problem)
 
     @cached_property
     def lifted(self) -> "LiftedSource | None":
@@ -99,6 +101,7 @@ class Outline:
     known_fault: Any
     maximize: bool = False
     known_replaced: tuple[str, ...] = ()
+    is_share: bool = False
 
     @classmethod
     def of(cls, result: "Result") -> "Outline":
@@ -108,12 +111,12 @@ class Outline:
         members = result._members()
         moving = members if source.traits.limits_move else members[:1]
         fault = None
-        if len(members) == 1 and members[0].status == Status.EVALUATION_ERROR:
+        if len(members) == 1 and members[0].status == Status.EVALUATION_ERROR and not result.share:
             fault = source.find_fault(options, np.asarray(flat(members[0].x)), members[0]._data())
         limits = [(member._data(), member.limits) for member in moving]
         return cls(
             result.problem.name, source.variables, source.rows, result.derivatives, limits, fault,
-            result.problem.maximize, result.replaced,
+            result.problem.maximize, result.replaced, bool(result.share),
         )  # fmt: skip
 
     @property
@@ -231,12 +234,34 @@ class Result:
         """The flat bounds and row limits that were in force."""
         return self._origin.source.limits(EAGER, self._data())
 
+    @property
+    def share(self) -> Any:
+        """After a solve with `comm`, which nodes this rank's arrays are for. Otherwise None."""
+        return self._origin.share
+
+    def gather(self, root: int | None = None) -> Any:
+        """The result for the whole tree: on every rank, or on `root` with None on the others.
+
+        Every rank must call it. A result that is whole already returns itself.
+        """
+        if self.share is None and getattr(self._origin.source, "is_share", False):
+            raise TypeError("this pickle holds one rank's share; gather() or save() it instead")
+        return self.share.gather(self, root) if self.share else self
+
+    def save(self, folder: Any) -> None:
+        """After a solve with `comm`, let each rank write its share. Every rank must call it."""
+        if self.share is None:
+            raise TypeError("save is for the result of a solve with comm; pickle any other")
+        self.share.save(self, folder)
+
     def shift(self, branch: int = 0) -> "Result":
         """This result one stage later, to warm-start the next step of a receding horizon.
 
         On a tree, `branch` says which of the root's children has come true.
         """
         source = self._origin.source
+        if self.share:
+            raise TypeError("a shift moves nodes between ranks; use result.gather().shift()")
         if not hasattr(source, "shift"):
             raise TypeError(
                 "only the result of a StageProblem has stages to shift; for another problem, "

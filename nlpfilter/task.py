@@ -123,6 +123,8 @@ def _warm_guess(source: Source, warm_start: Any) -> Guess:
             f"warm_start must be a Result, but is a {type(warm_start).__name__}; "
             "to start from a point alone, pass it as x0"
         )
+    if warm_start.share and warm_start.share.source is not source:
+        raise ValueError("warm_start holds one rank's share of a tree; pass warm_start.gather()")
     parts = []
     for name, shape in (
         ("x", source.variables),

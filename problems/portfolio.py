@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.linalg import helmert
+from scipy.special import ndtri
 
 import nlpfilter as nf
 
@@ -23,6 +24,7 @@ LEAST_SAFE_SHARE = 0.3
 MOST_RISKY_SHARE = 0.5
 TARGET_RETURN = 1.05
 PERCENT = 100.0
+NOISE = 0.005
 
 
 def market(assets: int) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +40,14 @@ def return_tree(assets: int, depth: int) -> ScenarioTree:
     corners = np.sqrt(assets + 1) * helmert(assets + 1).T
     returns = mean + corners @ np.linalg.cholesky(covariance).T
     return scenario_tree(returns, np.full(assets + 1, 1 / (assets + 1)), mean, depth, depth)
+
+
+def normal(draws: np.ndarray, seed: int) -> np.ndarray:
+    """Normal random numbers by their places in a stream, from the SplitMix64 generator."""
+    bits = (draws.astype(np.uint64) + (seed << 40) + 1) * 0x9E3779B97F4A7C15
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
+        bits = (bits ^ (bits >> shift)) * factor
+    return ndtri(((bits >> 12) + 0.5) / 2**52)
 
 
 def dynamics(holdings: Array, returns: Array, buys: Array, sells: Array) -> Array:
@@ -65,7 +75,7 @@ def portfolio(depth: int = 3, assets: int = 3, seed: int = 0) -> nf.Problem:
     tree = return_tree(assets, depth)
     mean, covariance = market(assets)
     leaf_probability = tree.probability[-tree.leaves :]
-    noise = np.random.default_rng(seed).normal(0, 0.005, tree.outcome.shape)
+    noise = np.random.default_rng(seed).normal(0, NOISE, tree.outcome.shape)
 
     def risk(x: dict[str, Array], params: dict[str, Array]) -> Array:
         final = x["holdings"][-tree.leaves :]

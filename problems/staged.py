@@ -95,14 +95,21 @@ def rocket_car_staged(steps: int = 100) -> nf.StageProblem:
 def tree_staged(
     branchings: int = 4, depth: int = 12, hessian: str = "exact", convexify: str = "all"
 ) -> nf.StageProblem:
-    scenarios = double_integrator.disturbance_tree(branchings, depth)
+    if not 0 <= branchings <= depth or depth < 1:
+        raise ValueError(f"need 0 <= branchings <= depth and depth >= 1, got {branchings}, {depth}")
+    tree = nf.Tree.regular([double_integrator.CHANCES] * branchings + [[1]] * (depth - branchings))
+
+    def pushes(nodes: np.ndarray) -> np.ndarray:
+        outcomes = np.array(double_integrator.DISTURBANCES)[tree.branches_of(nodes)]
+        return np.where(tree.levels_of(nodes) <= branchings, outcomes, 0.0)
+
     return nf.StageProblem(
         lambda state, control, push, params: double_integrator.dynamics(state, control, push),
         lambda state, control, params: double_integrator.stage_cost(state, control),
         {"states": np.zeros(2), "inputs": np.zeros(1)},
-        tree=_tree(scenarios),
+        tree=tree,
         initial_state=_initial_state,
-        edge_data=scenarios.outcome,
+        edge_data=nf.ByNode(pushes),
         leaf_inputs=True,
         lower={"inputs": -2.0},
         upper={"inputs": 2.0},
@@ -114,11 +121,28 @@ def tree_staged(
 
 
 @register("portfolio_staged", "staged", best=info("portfolio").best)
-def portfolio_staged(depth: int = 3, assets: int = 3, seed: int = 0) -> nf.StageProblem:
-    """The state is the holdings before a node's trades, and the input its purchases and sales."""
-    scenarios = portfolio.return_tree(assets, depth)
+def portfolio_staged(
+    depth: int = 3, assets: int = 3, seed: int = 0, by_node: bool = False
+) -> nf.StageProblem:
+    """The state is the holdings before a node's trades, and the input its purchases and sales.
+
+    With `by_node`, the returns are no parameter but a function of the node, with other noise.
+    """
+    tree = nf.Tree.regular([np.full(assets + 1, 1 / (assets + 1))] * depth)
     mean, covariance = portfolio.market(assets)
-    noise = np.random.default_rng(seed).normal(0, 0.005, scenarios.outcome.shape)
+    outcomes = portfolio.return_tree(assets, 1).outcome
+    params = {
+        "initial_holdings": np.full(assets, 1 / assets),
+        "mean": mean,
+        "covariance": covariance,
+    }
+    if not by_node:
+        noise = np.random.default_rng(seed).normal(0, portfolio.NOISE, (tree.nodes - 1, assets))
+        params["returns"] = outcomes[tree.branches] + noise
+
+    def returns(nodes: np.ndarray) -> np.ndarray:
+        draws = nodes[:, None] * assets + np.arange(assets)
+        return outcomes[tree.branches_of(nodes)] + portfolio.NOISE * portfolio.normal(draws, seed)
 
     def held(before: Array, trades: Array, params: Params) -> Array:
         return before + trades[:assets] - trades[assets:]
@@ -140,7 +164,7 @@ def portfolio_staged(depth: int = 3, assets: int = 3, seed: int = 0) -> nf.Stage
         lambda before, trades, returns, params: returns * held(before, trades, params),
         None,
         {"states": np.zeros(assets), "inputs": np.zeros(2 * assets)},
-        tree=_tree(scenarios),
+        tree=tree,
         initial_state=lambda params: params["initial_holdings"],
         terminal_cost=risk,
         constraints=[
@@ -149,15 +173,10 @@ def portfolio_staged(depth: int = 3, assets: int = 3, seed: int = 0) -> nf.Stage
             nf.geq(held, name="holdings"),
         ],
         coupling=[nf.eq(nf.Expectation(terminal=wealth), target, name="expected wealth")],
-        edge_data=lambda params: params["returns"],
+        edge_data=nf.ByNode(returns) if by_node else lambda params: params["returns"],
         leaf_inputs=True,
         lower={"inputs": 0.0},
-        params={
-            "initial_holdings": np.full(assets, 1 / assets),
-            "returns": scenarios.outcome + noise,
-            "mean": mean,
-            "covariance": covariance,
-        },
+        params=params,
         name="portfolio_staged",
     )
 

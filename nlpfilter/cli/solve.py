@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from nlpfilter import api, journal
+from nlpfilter.cli import ranks
 from nlpfilter.cli.arguments import add_assignments, add_solver_arguments
 from nlpfilter.interfaces import files
 from nlpfilter.journal.desk import Desk
@@ -34,10 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="save the figures there (default: figures)",
     )
+    ranks.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     options = {"verbose": not arguments.quiet, **dict(arguments.options)}
+    if ranks.is_wanted(arguments):
+        return ranks.run(arguments, lambda: _find(arguments.problem, arguments), options)
     make_options(options)  # A misspelt option should not wait for the problem to be built.
     name = arguments.problem
     # As for any folder, ./NAME tells it from a ready-made problem of that name.

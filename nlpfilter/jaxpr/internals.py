@@ -77,3 +77,17 @@ def sparse_product(eqn: JaxprEqn) -> Callable[..., Any]:
 
     by_rows = eqn.primitive.name.startswith("bcsr")
     return partial(_bcsr_dot_general_impl if by_rows else _bcoo_dot_general_impl, **eqn.params)
+
+
+def call_in_order(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
+    """A call to Python that is never dropped, merged with another, or moved past one."""
+    from jax.experimental import io_callback
+
+    return io_callback(function, results, *arguments, ordered=True)
+
+
+def forget_failed_calls() -> None:
+    """Otherwise JAX raises such a call's error again at each later one, and on exit."""
+    from jax._src.dispatch import runtime_tokens
+
+    runtime_tokens.clear()

@@ -24,14 +24,16 @@ class Desk:
     exception.
     """
 
-    def __init__(self, journalist: Any, options: Options, header: Header) -> None:
+    def __init__(
+        self, journalist: Any, options: Options, header: Header, logs: bool = True
+    ) -> None:
         self.history = History(header, budget=options.history_bytes)
-        self._journalists = _as_list(journalist)
+        self._journalists = as_list(journalist)
         if options.verbose:
             self._journalists.append(Table())
         elif options.progress:  # The table would tear the progress line, and says more.
             self._journalists.append(Progress())
-        if LOGGER.isEnabledFor(logging.INFO):
+        if logs and LOGGER.isEnabledFor(logging.INFO):
             self._journalists.append(Log())
         self._readers = [each for each in self._journalists if callable(each)]
         self._evaluation_hooks = self._hooks("evaluation")
@@ -90,7 +92,7 @@ def _asks_to_stop(answer: Any) -> bool:
     return is_flag and bool(answer)
 
 
-def _as_list(journalist: Any) -> list[Any]:
+def as_list(journalist: Any) -> list[Any]:
     if journalist is None:
         return []
     journalists = list(journalist) if isinstance(journalist, list | tuple) else [journalist]

@@ -36,7 +36,7 @@ class CsvJournal:
         self.folder = Path(folder).expanduser()
         self._overwrite = overwrite
         self._vectors = VECTORS if vectors else ()
-        self._open = ExitStack()
+        self.keeps_vectors, self._open = vectors, ExitStack()
 
     def start(self, header: Header) -> None:
         self._make_room()

@@ -47,7 +47,8 @@ def objective_sign(problem: Any) -> float:
 
 
 def is_problem(value: Any) -> bool:
-    return hasattr(value, "_source")
+    # The class is asked first, since a problem may build its source only when it is used.
+    return hasattr(type(value), "_source") or hasattr(value, "_source")
 
 
 def source_of(problem: Any) -> Any:

@@ -16,8 +16,13 @@ from nlpfilter.native.llvm.emission import Module
 from nlpfilter.native.llvm.runtime import runtime
 
 
-def build(closed: ClosedJaxpr, open_sizes: int = 0) -> tuple[Image, list[Callback]]:
-    """It raises `Unsupported` for a jaxpr that it cannot compile."""
+def build(
+    closed: ClosedJaxpr, open_sizes: int = 0, fused: bool = True
+) -> tuple[Image, list[Callback]]:
+    """It raises `Unsupported` for a jaxpr that it cannot compile.
+
+    Products and sums are `fused` where they share a loop, so round-off then depends on the sizes.
+    """
     if not AVAILABLE:
         raise Unsupported("this operating system")
     if not open_sizes and jax.default_backend() != "cpu":
@@ -27,7 +32,10 @@ def build(closed: ClosedJaxpr, open_sizes: int = 0) -> tuple[Image, list[Callbac
     tables = [table.data.values for table in module.tables]
     lent = [may_be_lent(t) and t not in module.liveness.escaping for t in module.tables]
     kinds, lengths = (translation.arguments, translation.results), [*module.lengths.polynomials]
-    code = machine.assemble(module.text), _runtime()
+    code = (
+        machine.assemble(module.text if fused else module.text.replace(" contract ", " ")),
+        _runtime(),
+    )
     return Image(code, tables, *kinds, lengths, lent), translation.callbacks
 
 

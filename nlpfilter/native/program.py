@@ -86,6 +86,10 @@ class Program:
         """The function by which a link calls this program."""
         return self._engine.get_function_address("linked")
 
+    def release(self) -> None:
+        """Give back the memory that it keeps for the next call."""
+        _free_pool(self._engine, None)
+
     def free_when_dropped(self, owner: object, session: np.ndarray) -> None:
         weakref.finalize(owner, _free_pool, self._engine, session).atexit = False
 

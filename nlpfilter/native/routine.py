@@ -48,8 +48,9 @@ class Routine:
         flags: Flags = FOR_LOOPS,
         natively: bool = True,
         key: Any = None,
+        fused: bool = True,
     ) -> None:
-        self._function, self._examples, self._flags = function, examples, flags
+        self._function, self._examples, self._flags, self._fused = function, examples, flags, fused
         self.obstacle: str | None = None
         """What keeps the function from native code."""
         self.program: Program | None = None
@@ -86,7 +87,7 @@ class Routine:
         def image() -> Image:
             from nlpfilter.native.build import build
 
-            built, self._callbacks = build(self._traced[0])
+            built, self._callbacks = build(self._traced[0], fused=self._fused)
             return built._replace(notes=self._traced[1])
 
         if key is not None:
@@ -108,13 +109,20 @@ class Compiled:
     """Like `jit`: a routine for each shape of the arguments, made when it is first needed."""
 
     def __init__(
-        self, function: Callable[..., Any], flags: Flags, natively: bool = True, key: Any = None
+        self,
+        function: Callable[..., Any],
+        flags: Flags,
+        natively: bool = True,
+        key: Any = None,
+        fused: bool = True,
     ) -> None:
         @cache
         def routine(structure: Any, kinds: tuple[Any, ...]) -> Routine:
             examples = structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
             with jax.core.eval_context():
-                return Routine(function, *examples, flags=flags, natively=natively, key=key)
+                return Routine(
+                    function, *examples, flags=flags, natively=natively, key=key, fused=fused
+                )
 
         self._routine = routine
 

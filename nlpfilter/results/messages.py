@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nlpfilter.model.source import Fault, source_of
+from nlpfilter.model.source import Fault
 from nlpfilter.model.trees import Shape, flat
 from nlpfilter.options import Options
 from nlpfilter.results.kinks import forbidding_params, kinks_met
@@ -16,7 +16,7 @@ _LONG_SOLVE = 300
 
 
 def explain(result: Any, options: Options, data: tuple[np.ndarray, ...]) -> str:
-    status, source = Status(int(result.status)), source_of(result.problem)
+    status, source = Status(int(result.status)), result._origin.source
     x = flat(result.x)
     if status == Status.SOLVED:
         extremum = "maximum" if result.problem.maximize else "minimum"
@@ -32,7 +32,7 @@ def explain(result: Any, options: Options, data: tuple[np.ndarray, ...]) -> str:
 
 
 def _failure(result: Any, status: Status, options: Options, data: tuple[np.ndarray, ...]) -> str:
-    source, x = source_of(result.problem), flat(result.x)
+    source, x = result._origin.source, flat(result.x)
     if status == Status.ACCEPTABLE:
         return (
             f"Nearly solved: the point is optimal to about {options.acceptable_tol:g}, but not to "
@@ -96,26 +96,33 @@ def missed_rows(result: Any) -> str:
     excess = abs(c - np.clip(c, limits.row_lower, limits.row_upper))
     missed = np.flatnonzero(excess > max(1e-8, 1e-4 * excess.max(initial=0.0)))
     worst = missed[np.argsort(-excess[missed], kind="stable")]
-    rows: Shape = source_of(result.problem).rows
+    rows: Shape = result._origin.source.rows
     shown = [f"{rows.name(int(i))} (off by {excess[i]:.3g})" for i in worst[:_MOST_NAMES]]
     return listed(shown, len(worst))
 
 
 def undefined(source: Any, fault: Fault | None, x: np.ndarray, at_start: bool) -> str:
+    if fault is None:
+        return not_finite(None, "", at_start)
+    function = "the objective" if fault.row is None else source.rows.name(fault.row)
+    shown = [_valued(source, x, i) for i in fault.variables[:_MOST_NAMES]]
+    where = f" at {listed(shown, len(fault.variables))}" if shown else ""
+    return not_finite((fault.what, function), where, at_start)
+
+
+def not_finite(culprit: tuple[str, str] | None, where: str, at_start: bool) -> str:
+    """The culprit is a `Fault`'s `what`, and the function's name."""
     opening = "Evaluation error at the start" if at_start else "Evaluation error"
     causes = "a log, root or power of a negative number, a division by zero or an overflow"
-    if fault is not None and fault.what != "value":
+    if culprit is not None and culprit[0] != "value":
         causes = "a sqrt, norm or fractional power at zero, or a NaN in jnp.where's unused branch"
     remedy = (
         f"Look for {causes}. Choose an x0 away from such points, and add bounds that exclude "
         "them: functions are never evaluated outside the bounds."
     )
-    if fault is None:
+    if culprit is None:
         return f"{opening}: a function or derivative gave NaN or infinity. {remedy}"
-    function = "the objective" if fault.row is None else source.rows.name(fault.row)
-    shown = [_valued(source, x, i) for i in fault.variables[:_MOST_NAMES]]
-    where = f" at {listed(shown, len(fault.variables))}" if shown else ""
-    return f"{opening}: the {fault.what} of {function} is NaN or infinite{where}. {remedy}"
+    return f"{opening}: the {culprit[0]} of {culprit[1]} is NaN or infinite{where}. {remedy}"
 
 
 def _valued(source: Any, x: np.ndarray, index: int) -> str:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlpfilter.jaxpr.lazy import is_loaded, jax, tree_leaves
-from nlpfilter.model.source import source_of
 from nlpfilter.model.trees import Shape, flat, is_traced
 from nlpfilter.status import Status
 
@@ -117,7 +116,7 @@ def _contents(result: Any) -> tuple[str, list[tuple[str, str]], list[_Group]]:
         return f"{name}: a pytree with other leaves", [("x", repr(result.x))], []
     if np.ndim(result.violation):
         return f"{name}: a batch of shape {np.shape(result.violation)}", _batch_facts(result), []
-    source, status = source_of(result.problem), Status(int(result.status))
+    source, status = result._origin.source, Status(int(result.status))
     count, evaluations = int(result.nit), int(result.nfev)
     facts = [
         ("message", result.message),
@@ -125,6 +124,7 @@ def _contents(result: Any) -> tuple[str, list[tuple[str, str]], list[_Group]]:
         *([("violation", f"{float(result.violation):.2g}")] if source.rows.size else []),
         ("iterations", f"{count}, with {evaluations} evaluation{'s' * (evaluations != 1)}"),
         *([("replaced", _few(result.replaced))] if result.replaced else []),
+        *([("share", str(result.share))] if result.share else []),
         *_variables(source.variables, flat(result.x)),
     ]
     return f"{name}: {status}", facts, _groups(result, source.variables, source.rows, status)
@@ -146,7 +146,7 @@ def _holds_numbers(result: Any) -> bool:
     kinds = np.ndarray, np.generic, int, float, *([jax.Array] if is_loaded() else [])
     if not all(isinstance(leaf, kinds) for leaf in (result.violation, *tree_leaves(result.x))):
         return False
-    size = source_of(result.problem).variables.size * np.size(result.violation)
+    size = result._origin.source.variables.size * np.size(result.violation)
     return flat(result.x).size == size and bool(np.isin(result.status, list(Status)).all())
 
 

@@ -4,15 +4,30 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from nlpfilter.model.constraints import Constraint, as_constraints
-from nlpfilter.model.problem import Problem
+from nlpfilter.model.problem import Problem, copy_limit, own_copy
 from nlpfilter.model.trees import real_array
+from nlpfilter.stages.by_node import ByNode
+from nlpfilter.stages.distributed.share import Share
+from nlpfilter.stages.forest import Forest
 from nlpfilter.stages.quasi_newton import UPDATES
+from nlpfilter.stages.recipe import Recipe, spans_of
 from nlpfilter.stages.source import StageSource
 from nlpfilter.stages.statement import Expectation, NodeFunction, Statement, Terms, kept
 from nlpfilter.stages.tree import Tree
+
+
+class _OfTheWhole:
+    """An attribute that takes the whole tree, which is then built when it is first needed."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, problem: Any, owner: type) -> Any:
+        if problem is None:
+            return self
+        problem._state_whole()
+        return vars(problem)[self._name]
 
 
 class StageProblem(Problem):
@@ -28,6 +43,8 @@ class StageProblem(Problem):
     functions get their node's. With `params`, every function gets them last, and the initial
     state, the data and the limits may be functions of them.
 
+    Whatever has one row for each node may be a `ByNode`.
+
     `x0`, `lower` and `upper` are dicts of "states" and "inputs", with a vector that serves every
     node or one row for each. `hessian` is "exact", "sr1" or "psb". `convexify` is "all" to shift
     the whole Hessian when its inertia is wrong, or "nodes" to shift only the nodes at fault.
@@ -37,6 +54,15 @@ class StageProblem(Problem):
     hessian: str
     convexify: str
     _statement: Statement
+    _recipe: Recipe
+    _spans: Any
+    _shares: dict[Any, Any]
+    objective: Any = _OfTheWhole()
+    x0: Any = _OfTheWhole()
+    constraints: Any = _OfTheWhole()
+    lower: Any = _OfTheWhole()
+    upper: Any = _OfTheWhole()
+    _source: Any = _OfTheWhole()
 
     def __init__(
         self,
@@ -64,7 +90,6 @@ class StageProblem(Problem):
         tree = _tree_of(steps, tree)
         _check_choice("hessian", hessian, ("exact", *UPDATES))
         _check_choice("convexify", convexify, ("all", "nodes"))
-        acting = tree.nodes if leaf_inputs else tree.inner
         running = _named(constraints, "constraints")
         terminal = _named(terminal_constraints, "terminal_constraints")
         coupled = _named(coupling, "coupling")
@@ -86,23 +111,62 @@ class StageProblem(Problem):
 
         form = "state", "input", None if edge_data is None else "data", shared
         statement = Statement(
-            tree,
+            Forest(tree),
             NodeFunction(dynamics, "dynamics", form),
-            terms(0, acting, "running", cost, running),
+            terms(0, tree.nodes if leaf_inputs else tree.inner, "running", cost, running),
             terms(tree.inner, tree.nodes, "terminal", terminal_cost, terminal),
             kept(initial_state, "initial_state"),
             kept(node_data, "node_data"),
             kept(edge_data, "edge_data"),
         )
-        vars(self).update(tree=tree, hessian=hessian, convexify=convexify, _statement=statement)
+        blocks = [*map(own_copy, (*running, *terminal, *coupled))]
+        recipe = Recipe(statement, _checked_start(x0), blocks, copy_limit(lower), copy_limit(upper))
+        self.__setstate__(
+            {"tree": tree, "hessian": hessian, "convexify": convexify, "name": name}
+            | {"params": params, "_recipe": recipe}
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        names = "tree", "hessian", "convexify", "name", "params", "_recipe"
+        return {name: getattr(self, name) for name in names}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _shares={})
+        if not self._recipe.is_by_node:
+            return self._state_whole()
+        # Two nodes are enough to trace the functions, and to find most mistakes.
+        sample = self._on(self._recipe.without_limits(), Share.first_two(self.tree))
+        vars(self).update(
+            params=sample.params, _spans=spans_of(self._recipe, sample._source.layout)
+        )
+
+    def __repr__(self) -> str:
+        if "_source" in vars(self):
+            return super().__repr__()
+        name = "" if self.name is None else f" {self.name!r}"
+        n, m = (sum((s.end - s.first) * s.size for s in spans) for spans in self._spans)
+        return f"<Problem{name}: {n} variables, {m} rows>"
+
+    def _on(self, recipe: Recipe, forest: Forest) -> Any:
+        """The same problem, on some of the nodes."""
+        part = object.__new__(StageProblem)
+        vars(part).update(self.__getstate__())
+        part._state(recipe.on(forest, self.params is not None))
+        return part
+
+    def _state_whole(self) -> None:
+        self._state(self._recipe.on(Forest(self.tree), self.params is not None))
+
+    def _state(self, recipe: Recipe) -> None:
+        statement = vars(self)["_statement"] = recipe.statement
         super().__init__(
             statement.objective,
-            _start(x0, {"states": tree.nodes, "inputs": acting}),
-            constraints=statement.blocks([*running, *terminal, *coupled]),
-            lower=lower,
-            upper=upper,
-            params=params,
-            name=name,
+            recipe.x0,
+            constraints=statement.blocks(recipe.blocks),
+            lower=recipe.lower,
+            upper=recipe.upper,
+            params=self.params,
+            name=self.name,
         )
 
     def _make_source(self, trace: Any) -> StageSource:
@@ -135,21 +199,13 @@ def _named(given: Any, argument: str) -> list[Constraint]:
     return [replace(block, name=block.name or f"{argument}[{i}]") for i, block in enumerate(blocks)]
 
 
-def _start(x0: Any, counts: dict[str, int]) -> dict[str, np.ndarray]:
-    if not isinstance(x0, Mapping) or x0.keys() != counts.keys():
+def _checked_start(x0: Any) -> dict[str, Any]:
+    if not isinstance(x0, Mapping) or x0.keys() != {"states", "inputs"}:
         raise TypeError(
             "x0 must be a dict of 'states' and 'inputs', which also fixes their sizes; "
             "for example {'states': [0, 0], 'inputs': [0]}"
         )
-    start = {}
-    for part, count in counts.items():
-        guess = np.atleast_1d(real_array(x0[part], f"x0[{part!r}]"))
-        if guess.shape[:-1] not in ((), (count,)):
-            raise ValueError(
-                f"x0[{part!r}] has shape {guess.shape}; give one vector for all nodes, or one row "
-                f"for each of the {count} nodes that have {part}"
-            )
-        start[part] = np.broadcast_to(guess, (count, guess.shape[-1]))
-    if not start["states"].size:
-        raise ValueError("x0['states'] is empty; a node needs at least one state")
-    return start
+    return {
+        part: guess if isinstance(guess, ByNode) else real_array(guess, f"x0[{part!r}]")
+        for part, guess in x0.items()
+    }

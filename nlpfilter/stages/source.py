@@ -21,7 +21,6 @@ from nlpfilter.options import Options
 from nlpfilter.stages import quasi_newton
 from nlpfilter.stages.entries import Entries
 from nlpfilter.stages.evaluation import Evaluation
-from nlpfilter.stages.forest import Forest
 from nlpfilter.stages.layout import LEAST_PROBABILITY, StageLayout
 from nlpfilter.stages.on_host import HostLayout, HostSolver
 from nlpfilter.stages.programs import Given, NodePrograms
@@ -58,19 +57,12 @@ class StageSource(TracedSource):
         super().__init__(trace, None)
         (acting, inputs), (_, states) = self.variables.shapes
         running, terminal, coupling = _block_sizes(statement, self.rows.shapes)
-        free_start = statement.initial_state is None
+        forest, free_start = statement.forest, statement.initial_state is None
         self.layout = StageLayout(
-            Forest(statement.tree),
-            states,
-            inputs,
-            acting,
-            free_start,
-            running,
-            terminal,
-            sum(coupling),
-            self.rows.size,
-        )
-        self._programs = NodePrograms(statement, inputs, states, trace.params, coupling)
+            forest, states, inputs, acting, free_start and bool(forest.rooted), running, terminal,
+            sum(coupling), self.rows.size,
+        )  # fmt: skip
+        self.programs = NodePrograms(statement, inputs, states, trace.params, coupling)
         self._rule = None if hessian == "exact" else hessian
         self._convexify = convexify
         self._moves: dict[int, Any] = {}
@@ -128,7 +120,9 @@ class StageSource(TracedSource):
         return entries.jacobian[0], entries.hessian[0]
 
     def key(self, *more: Any) -> Any:
-        return super().key(self._rule, self._convexify, self.layout.jacobian_shapes, *more)
+        return super().key(
+            self._rule, self._convexify, self.layout.jacobian_shapes, self.layout.forest.key, *more
+        )
 
     def for_sensitivity(self) -> "StageSource":
         """A copy with exact Hessians, whose solver shifts nothing and can fix any variable."""
@@ -167,12 +161,15 @@ class StageSource(TracedSource):
             return None
         return self.layout.spread(np.sqrt(np.maximum(forest.probabilities, LEAST_PROBABILITY)))
 
+    def evaluation(self, layout: StageLayout) -> Evaluation:
+        return Evaluation(layout, self.programs, self._modes)
+
     @cached_property
     def _traced_tools(self) -> Tools:
-        evaluation = Evaluation(self.layout, self._programs, self._modes)
+        evaluation = self.evaluation(self.layout)
 
         def prepare(data: tuple[Array, ...]) -> Fixed:
-            given, x = self._programs.given(data), jax.numpy.zeros(self.layout.n)
+            given, x = self.programs.given(data), jax.numpy.zeros(self.layout.n)
             return Fixed(
                 given,
                 evaluation.jacobian(given, x) if evaluation.linear_rows else None,
@@ -211,7 +208,9 @@ class StageSource(TracedSource):
         key, natively = self.key(), not self.obstacle
 
         def compiler(name: str, function: Callable[..., Any]) -> Compiled:
-            return Compiled(function, {}, natively, key and (key, name))
+            return Compiled(
+                function, {}, natively, key and (key, name), self.layout.forest.is_whole
+            )
 
         compiled: Any = [*map(compiler, Tools._fields, functions)]
         on_host = HostLayout(layout, compiler)
@@ -226,5 +225,6 @@ def _block_sizes(
     """The rows that each running, terminal and coupling block has at one node."""
     counts = len(statement.running.rows), len(statement.terminal.rows)
     own = shapes[1 if statement.initial_state is None else 2 :]
-    parts = own[: counts[0]], own[counts[0] : sum(counts)], [(1, *s) for s in own[sum(counts) :]]
+    coupling = [(1,) * statement.forest.rooted + shape for shape in own[sum(counts) :]]
+    parts = own[: counts[0]], own[counts[0] : sum(counts)], coupling
     return [tuple(math.prod(shape[1:]) for shape in part) for part in parts]

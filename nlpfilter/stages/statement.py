@@ -7,12 +7,15 @@ from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nlpfilter.engine import Array
+from nlpfilter.jaxpr.program import Program
 from nlpfilter.model.constraints import Constraint, eq
 from nlpfilter.model.tracing import real_output
 from nlpfilter.model.trees import is_plain_sequence, real_array, snapshot
-from nlpfilter.stages.tree import Tree
+from nlpfilter.stages.by_node import ByNode
+from nlpfilter.stages.forest import Forest
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,9 @@ class NodeFunction:
 
     def __init__(self, function: Any, label: str, arguments: Sequence[str | None]) -> None:
         self.label, self._function, self._arguments = label, function, tuple(arguments)
+        self._programs: dict[Any, Program] = {}
+        self.shape: tuple[int, ...] = ()
+        """Of its value, once it has been called."""
         names = [name for name in arguments if name]
         form = f"({', '.join(names)})"
         if not callable(function):
@@ -52,9 +58,21 @@ class NodeFunction:
             pass  # It has no signature to go by.
 
     def __call__(self, state: Array, inputs: Array, data: Any, params: Any) -> Array:
+        """The first trace serves for good, so that a share built later is of the same problem."""
         pairs = zip(self._arguments, (state, inputs, data, params), strict=True)
-        given = [value for name, value in pairs if name]
-        return real_output(self._function(*given), self.label)
+        leaves, structure = jax.tree.flatten([value for name, value in pairs if name])
+        kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        if (structure, kinds) not in self._programs:
+            call = lambda *given: [
+                real_output(self._function(*structure.unflatten(given)), self.label)
+            ]
+            self._programs[structure, kinds] = Program(call, *(np.zeros(*kind) for kind in kinds))
+        (value,) = self._programs[structure, kinds](*leaves)
+        self.shape = np.shape(value)
+        return jnp.asarray(value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_programs": {}}
 
 
 class Terms(NamedTuple):
@@ -80,7 +98,7 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    tree: Tree
+    forest: Forest
     dynamics: NodeFunction
     running: Terms
     terminal: Terms
@@ -109,10 +127,12 @@ class Statement:
         return state.reshape(size)
 
     def at_nodes(self, params: Any) -> Any:
-        return _data(self.node_data, params, "node_data", self.tree.nodes, "nodes")
+        return _data(self.node_data, params, "node_data", self.forest.nodes, "nodes")
 
     def at_edges(self, params: Any) -> Any:
-        return _data(self.edge_data, params, "edge_data", self.tree.nodes - 1, "edges")
+        return _data(
+            self.edge_data, params, "edge_data", self.forest.nodes - self.forest.rooted, "edges"
+        )
 
     def objective(self, x: Any, params: Any = None) -> Array:
         """The expected cost. This and `blocks` state the whole problem as plain JAX."""
@@ -121,13 +141,16 @@ class Statement:
     def blocks(self, limited: Sequence[Constraint]) -> list[Constraint]:
         """All blocks of rows. `limited` has the limits and names of those after the dynamics."""
 
+        def at_root(value: Array) -> Array:
+            return value if self.forest.rooted else value[None][:0]
+
         def initial_gap(x: Any, params: Any = None) -> Array:
-            return x["states"][0] - self.start(params, x["states"].shape[1])
+            return at_root(x["states"][0] - self.start(params, x["states"].shape[1]))
 
         def gaps(x: Any, params: Any = None) -> Array:
-            before = (self.tree.at_parents(x[part]) for part in ("states", "inputs"))
+            before = (self.forest.at_parents(x[part]) for part in ("states", "inputs"))
             step = jax.vmap(self.next_state, (0, 0, 0, None))
-            return x["states"][1:] - step(*before, self.at_edges(params), params)
+            return x["states"][self.forest.rooted :] - step(*before, self.at_edges(params), params)
 
         def own(terms: Terms, function: NodeFunction) -> Callable[..., Array]:
             return lambda x, params=None: self._each(terms, function, x, params)
@@ -142,7 +165,7 @@ class Statement:
                         f"{pairs[0][1].label} returns shape {first.shape}, but "
                         f"{pairs[1][1].label} returns shape {rest[0].shape}"
                     )
-                return sum(rest, first)
+                return at_root(sum(rest, first))
 
             return total
 
@@ -156,19 +179,23 @@ class Statement:
         ]
 
     def _each(self, terms: Terms, function: Callable[..., Array], x: Any, params: Any) -> Array:
-        inputs = jnp.pad(x["inputs"], ((0, self.tree.nodes - len(x["inputs"])), (0, 0)))
+        inputs = jnp.pad(x["inputs"], ((0, self.forest.nodes - len(x["inputs"])), (0, 0)))
         given = x["states"], inputs, self.at_nodes(params)
         given = jax.tree.map(lambda values: values[terms.first : terms.end], given)
         return jax.vmap(function, (0, 0, 0, None))(*given, params)
 
     def _expected(self, terms: Terms, function: Callable[..., Array], x: Any, params: Any) -> Array:
-        weights = self.tree.probabilities[terms.first : terms.end]
+        weights = self.forest.probabilities[terms.first : terms.end]
         return jnp.tensordot(weights, self._each(terms, function, x, params), 1)
 
 
 def kept(given: Any, argument: str) -> Any:
     """A snapshot of a value, or a function of the parameters as it is."""
-    return given if callable(given) else snapshot(given, argument, keep_integers=True)
+    return (
+        given
+        if callable(given) or isinstance(given, ByNode)
+        else snapshot(given, argument, keep_integers=True)
+    )
 
 
 def _value(given: Any, params: Any, argument: str) -> Any:
@@ -180,6 +207,10 @@ def _value(given: Any, params: Any, argument: str) -> Any:
 
 
 def _data(given: Any, params: Any, argument: str, count: int, noun: str) -> Any:
+    return checked_data(_value(given, params, argument), argument, count, noun)
+
+
+def checked_data(data: Any, argument: str, count: int, noun: str) -> Any:
     def checked(path: Any, leaf: Any) -> Array:
         leaf = leaf if hasattr(leaf, "shape") else jnp.asarray(leaf)
         if leaf.shape[:1] != (count,):
@@ -189,5 +220,4 @@ def _data(given: Any, params: Any, argument: str, count: int, noun: str) -> Any:
             )
         return leaf
 
-    data = _value(given, params, argument)
     return jax.tree_util.tree_map_with_path(checked, data, is_leaf=is_plain_sequence)

@@ -43,6 +43,13 @@ def _ends(block: Block, op: str, kinds: Sequence[Kind], *control: Node) -> list[
     return [block.node(op, dtype, control, at, size) for at, (dtype, size) in enumerate(slots())]
 
 
+def _holding(block: Block, op: str, args: Sequence[Node], bodies: Any) -> Node:
+    node = block.node(op, FLAG, args, bodies)
+    if any(body.ordered for body in (bodies if op == "cond" else [bodies])):
+        block.ordered.append(node)
+    return node
+
+
 def with_params(kinds: Sequence[Kind]) -> tuple[Block, list[Array]]:
     block = Block()
     block.params = _ends(block, "param", kinds)
@@ -57,7 +64,7 @@ def branch(block: Block, which: Node, bodies: Sequence[Body], given: list[Array]
         results = body(inner, [array.moved(inner) for array in given])
         inner.results = packed(results)
     kinds = kinds_of(results)
-    ends = _ends(block, "result", kinds, block.node("cond", FLAG, (which,), branches))
+    ends = _ends(block, "result", kinds, _holding(block, "cond", (which,), branches))
     for at, same in enumerate(zip(*(inner.results for inner in branches), strict=True)):
         if all(node is same[0] for node in same):
             ends[at] = same[0]
@@ -81,7 +88,7 @@ def repeat(
     after = step(body, inside, before)
     body.results = [*packed(after), goes_on(body, inside, after)]
     starts = packed(state)
-    body.loop = block.node("loop", FLAG, (*starts, first), body)
+    body.loop = _holding(block, "loop", (*starts, first), body)
     ends = _ends(block, "result", kinds, body.loop)
     for at, param in enumerate(body.params):
         if body.results[at] is param:
@@ -95,7 +102,7 @@ class Function(NamedTuple):
 
 
 def call(block: Block, function: Function, arguments: Sequence[Array]) -> list[Array]:
-    node = block.node("call", FLAG, packed(arguments), function.body)
+    node = _holding(block, "call", packed(arguments), function.body)
     return unpacked(block, function.results, _ends(block, "result", function.results, node))
 
 
@@ -113,9 +120,11 @@ def call_library(
     return [filled(buffers[at].root, [node], given[at].shape) for at in written]
 
 
-def call_host(block: Block, number: int, given: Sequence[Array], kinds: list[Kind]) -> list[Array]:
+def call_host(
+    block: Block, number: int, given: Sequence[Array], kinds: list[Kind], ordered: bool
+) -> list[Array]:
     """Python gets the address of each argument and result that has entries."""
-    return _call_out(block, "host", number, given, kinds)
+    return _call_out(block, "host", number, given, kinds, ordered)
 
 
 def read_clock(block: Block, after: Sequence[Array], kinds: list[Kind]) -> list[Array]:
@@ -128,11 +137,17 @@ def call_link(block: Block, number: int, given: Sequence[Array], kinds: list[Kin
 
 
 def _call_out(
-    block: Block, op: str, data: Any, given: Sequence[Array], kinds: list[Kind]
+    block: Block,
+    op: str,
+    data: Any,
+    given: Sequence[Array],
+    kinds: list[Kind],
+    ordered: bool = False,
 ) -> list[Array]:
     blanks = [block.node("alloc", dtype, size=math.prod(shape)) for shape, dtype in kinds]
     buffers = [array.buffer() for array in given if array.size] + [b for b in blanks if b.size]
     node = block.node(op, FLAG, buffers, data)
+    block.ordered += [node] * ordered
     return [
         filled(blank, [node], kind.shape) if blank.size else empty(block, *kind)
         for blank, kind in zip(blanks, kinds, strict=True)

@@ -135,9 +135,11 @@ class Translation:
 
     def _apply(self, eqn: JaxprEqn, block: Block, given: list[Array]) -> list[Array]:
         name, params, kinds = eqn.primitive.name, eqn.params, _kinds(eqn.outvars)
-        if eqn.effects:
+        if name == "io_callback" and isinstance(params["callback"].callback_func, OnHost):
+            return self._call_host(block, params["callback"], given, kinds, ordered=True)
+        if eqn.effects and name not in ("cond", "while", "scan", "jit", "closed_call"):
             raise Unsupported(f"the effects of {name}")
-        if all(0 in kind.shape for kind in kinds):
+        if not eqn.effects and all(0 in kind.shape for kind in kinds):
             return [empty(block, *kind) for kind in kinds]
         if name in FORMULAS:
             if name == "select_n" and (choice := _choice(*given)):
@@ -181,11 +183,16 @@ class Translation:
                 own = given[lengths.matvec + lengths.vecmat :][: lengths.solve]
                 return self._run(params["jaxprs"].solve, block, own + given[sum(lengths) :])
             case "pure_callback" if isinstance(params["callback"].callback_func, OnHost):
-                self.callbacks.append(Callback(params["callback"], kinds_of(given), kinds))
-                return control.call_host(block, len(self.callbacks) - 1, given, kinds)
+                return self._call_host(block, params["callback"], given, kinds, ordered=False)
             case "pure_callback" if isinstance(link := params["callback"].callback_func, Linked):
                 return control.call_link(block, link.number, given, kinds)
         raise Unsupported(f"the operation {name}")
+
+    def _call_host(
+        self, block: Block, function: Any, given: list[Array], kinds: list[Kind], ordered: bool
+    ) -> list[Array]:
+        self.callbacks.append(Callback(function, kinds_of(given), kinds))
+        return control.call_host(block, len(self.callbacks) - 1, given, kinds, ordered)
 
     def _call(self, closed: Any, block: Block, given: list[Array]) -> list[Array]:
         jaxpr = getattr(closed, "jaxpr", closed)

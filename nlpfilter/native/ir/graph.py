@@ -170,6 +170,8 @@ class Block:
         self.results: list[Node] = []
         self.loop: Node | None = None
         """If it is a loop's body. Then the last result tells whether to go on."""
+        self.ordered: list[Node] = []
+        """Calls with effects, and what holds them. All of them run, and in this order."""
         self._known: dict[tuple[Any, ...], Node] = {}
 
     def node(

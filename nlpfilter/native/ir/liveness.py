@@ -19,7 +19,7 @@ class Liveness:
         """The results of each cond, loop and call that are used."""
         self.escaping: set[Node] = set()
         """The buffers that may get another owner."""
-        self._waiting: list[Node] = []
+        self._waiting: list[Node] = [*main.ordered]
         for at in range(len(main.results)):
             self._want(main, at)
         while self._waiting:
@@ -29,6 +29,9 @@ class Liveness:
                 self._visit(node)
 
     def _visit(self, node: Node) -> None:
+        if node.op in ("cond", "loop", "call"):
+            for body in node.data if node.op == "cond" else [node.data]:
+                self._waiting += body.ordered
         if node.op == "loop":
             self._waiting.append(node.args[-1])
             self._want(node.data, len(node.data.params))

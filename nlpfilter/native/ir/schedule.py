@@ -3,6 +3,7 @@
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from nlpfilter.native.ir.graph import Block, Node, in_order
@@ -42,6 +43,8 @@ class Planner:
         own = in_order(self._liveness.nodes[block])
         tasks = [node for node in own if node.op == "store" or not node.axes]
         needs = {task: self._needs(task) for task in tasks}
+        for before, task in pairwise(block.ordered):
+            needs[task].add(before)
         takes = {task: self._takes(task) for task in tasks if task.op in _TAKING}
         groups, keeper = list(_in_turn(block, needs, takes)), Keeper(block)
         reloads = [keeper.reloads(group) if is_nested(group[0]) else None for group in groups]
