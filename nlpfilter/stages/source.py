@@ -22,6 +22,7 @@ from nlpfilter.stages import quasi_newton
 from nlpfilter.stages.entries import Entries
 from nlpfilter.stages.evaluation import Evaluation
 from nlpfilter.stages.layout import LEAST_PROBABILITY, StageLayout
+from nlpfilter.stages.naming import with_whole_names
 from nlpfilter.stages.on_host import HostLayout, HostSolver
 from nlpfilter.stages.programs import Given, NodePrograms
 from nlpfilter.stages.shift import moves
@@ -54,7 +55,9 @@ class StageSource(TracedSource):
     """A `linear_solver` other than "auto" gets the general model, which ignores the stages."""
 
     def __init__(self, trace: Trace, statement: Statement, hessian: str, convexify: bool) -> None:
-        super().__init__(trace, None)
+        super().__init__(
+            trace if statement.forest.is_whole else with_whole_names(trace, statement), None
+        )
         (acting, inputs), (_, states) = self.variables.shapes
         running, terminal, coupling = _block_sizes(statement, self.rows.shapes)
         forest, free_start = statement.forest, statement.initial_state is None

@@ -4,10 +4,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-import numpy as np
-
 from nlpfilter.model.standard import Traits
-from nlpfilter.model.trees import Shape
 from nlpfilter.stages.distributed import runs
 from nlpfilter.stages.distributed.runs import Runs
 from nlpfilter.stages.distributed.share import LinkedShare, Share
@@ -38,12 +35,6 @@ class Part:
         source.traits = anywhere._replace(quadratic=all(each.quadratic for each in traits))
         self.obstacle = next(filter(None, obstacles), None)
 
-        statement = problem._recipe.statement
-        running, terminal = statement.running, statement.terminal
-        source.variables = _ByTreesNumbers(source.variables, alone, [0, 0])
-        firsts: list[Any] = [None] * (statement.initial_state is not None)
-        firsts += [1, *[0] * len(running.rows), *[terminal.first] * len(terminal.rows)]
-        source.rows = _ByTreesNumbers(source.rows, alone, firsts + [None] * len(running.coupling))
         self.programs: dict[Any, Any] = {}
         self.observe: Any = None
         """What the programs report to, during a solve."""
@@ -55,20 +46,3 @@ class Part:
             problem._shares[key] = cls(problem, team)
         problem._shares[key].forest.team = team
         return problem._shares[key]
-
-
-class _ByTreesNumbers(Shape):
-    """It names an entry as the whole problem would, and not by its row on this rank."""
-
-    def __init__(self, shape: Shape, share: Share, firsts: list[int | None]) -> None:
-        """`firsts` has the node of each leaf's first row in the whole problem, or None."""
-        vars(self).update(vars(shape))
-        self._runs, self._firsts = share.runs, firsts
-
-    def name(self, index: int) -> str:
-        leaves = zip(self.slices, self.shapes, self.labels, self._firsts, strict=True)
-        part, shape, label, first = next(leaf for leaf in leaves if index < leaf[0].stop)
-        if first is None:
-            return super().name(index)
-        row, *rest = map(int, np.unravel_index(index - part.start, shape))
-        return f"{label}{[int(self._runs.numbers[self._runs.below(first) + row]) - first, *rest]}"
