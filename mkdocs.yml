@@ -47,6 +47,7 @@ nav:
       - compiled.md
       - cache.md
       - stages.md
+      - cluster.md
       - games.md
       - export.md
       - laws.md

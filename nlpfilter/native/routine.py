@@ -48,9 +48,14 @@ class Routine:
         flags: Flags = FOR_LOOPS,
         natively: bool = True,
         key: Any = None,
-        fused: bool = True,
+        repeatable: bool = False,
     ) -> None:
-        self._function, self._examples, self._flags, self._fused = function, examples, flags, fused
+        self._function, self._examples, self._flags, self._repeatable = (
+            function,
+            examples,
+            flags,
+            repeatable,
+        )
         self.obstacle: str | None = None
         """What keeps the function from native code."""
         self.program: Program | None = None
@@ -87,7 +92,7 @@ class Routine:
         def image() -> Image:
             from nlpfilter.native.build import build
 
-            built, self._callbacks = build(self._traced[0], fused=self._fused)
+            built, self._callbacks = build(self._traced[0], repeatable=self._repeatable)
             return built._replace(notes=self._traced[1])
 
         if key is not None:
@@ -114,14 +119,19 @@ class Compiled:
         flags: Flags,
         natively: bool = True,
         key: Any = None,
-        fused: bool = True,
+        repeatable: bool = False,
     ) -> None:
         @cache
         def routine(structure: Any, kinds: tuple[Any, ...]) -> Routine:
             examples = structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
             with jax.core.eval_context():
                 return Routine(
-                    function, *examples, flags=flags, natively=natively, key=key, fused=fused
+                    function,
+                    *examples,
+                    flags=flags,
+                    natively=natively,
+                    key=key,
+                    repeatable=repeatable,
                 )
 
         self._routine = routine

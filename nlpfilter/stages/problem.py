@@ -8,10 +8,10 @@ from nlpfilter.model.constraints import Constraint, as_constraints
 from nlpfilter.model.problem import Problem, copy_limit, own_copy
 from nlpfilter.model.trees import real_array
 from nlpfilter.stages.by_node import ByNode
-from nlpfilter.stages.distributed.share import Share
 from nlpfilter.stages.forest import Forest
 from nlpfilter.stages.quasi_newton import UPDATES
 from nlpfilter.stages.recipe import Recipe, spans_of
+from nlpfilter.stages.share import Share
 from nlpfilter.stages.source import StageSource
 from nlpfilter.stages.statement import Expectation, NodeFunction, Statement, Terms, kept
 from nlpfilter.stages.tree import Tree

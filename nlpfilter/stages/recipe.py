@@ -10,9 +10,9 @@ import numpy as np
 from nlpfilter.model.constraints import Constraint
 from nlpfilter.model.trees import real_array
 from nlpfilter.stages.by_node import ByNode
-from nlpfilter.stages.distributed.runs import Span
 from nlpfilter.stages.forest import Forest
 from nlpfilter.stages.layout import StageLayout
+from nlpfilter.stages.runs import Span
 from nlpfilter.stages.statement import Statement, Terms, checked_data, kept
 
 

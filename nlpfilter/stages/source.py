@@ -212,7 +212,7 @@ class StageSource(TracedSource):
 
         def compiler(name: str, function: Callable[..., Any]) -> Compiled:
             return Compiled(
-                function, {}, natively, key and (key, name), self.layout.forest.is_whole
+                function, {}, natively, key and (key, name), not self.layout.forest.is_whole
             )
 
         compiled: Any = [*map(compiler, Tools._fields, functions)]

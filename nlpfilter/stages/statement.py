@@ -60,6 +60,7 @@ class NodeFunction:
     def __call__(self, state: Array, inputs: Array, data: Any, params: Any) -> Array:
         """The first trace serves for good, so that a share built later is of the same problem."""
         pairs = zip(self._arguments, (state, inputs, data, params), strict=True)
+        structure: Any
         leaves, structure = jax.tree.flatten([value for name, value in pairs if name])
         kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if (structure, kinds) not in self._programs:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nlpfilter.stages.distributed.runs import Runs, Span
+from nlpfilter.stages.runs import Runs, Span
 
 
 def runs_of(numbers):

@@ -14,6 +14,7 @@ WIDEST_SHUFFLED = 4
 """Up to this stride, loading all the entries and picking some beats loading one by one."""
 NO_LANE = Node("axis", WHOLE, data=1)
 _WIDEST_ACCUMULATOR = 32
+_SHORT_SUM = 32
 _LARGEST_COPIED = 2**16
 _COSTS = {"div": 4.0, "sqrt": 6.0, "load": 1.0} | dict.fromkeys(FROM_LIBRARY, 20.0)
 _WORTH_KEEPING = 5.0
@@ -60,7 +61,8 @@ def loops_of(task: Node) -> tuple[frozenset[Node], tuple[Node, ...], Node | None
     return task.axes, inner, task.args[0] if task.data[1] or inner else None
 
 
-def make_nest(tasks: list[Node], reloads: dict[Node, Node]) -> Nest:
+def make_nest(tasks: list[Node], reloads: dict[Node, Node], repeatable: bool) -> Nest:
+    """If `repeatable`, short sums run term by term, however many of them there are."""
     axes, inner, _ = loops_of(tasks[0])
     nodes = in_order(varying(tasks, reloads)[0])
     accesses = [reloads.get(node, node) for node in (*nodes, *tasks)]
@@ -72,6 +74,8 @@ def make_nest(tasks: list[Node], reloads: dict[Node, Node]) -> Nest:
             widths |= {
                 axis: min(axis.data, _WIDEST_ACCUMULATOR) for axis in axes if not is_open(axis.data)
             }
+        if repeatable and axes:
+            widths = {a: w for a, w in widths.items() if a not in inner or a.data > _SHORT_SUM}
         costs = {a: _vector_cost(a, w, nodes, accesses, a in inner) for a, w in widths.items()}
         best = min(costs, key=costs.__getitem__)
         # Vector code is longer, so it has to gain clearly.

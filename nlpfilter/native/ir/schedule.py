@@ -30,8 +30,8 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    def __init__(self, liveness: Liveness) -> None:
-        self._liveness = liveness
+    def __init__(self, liveness: Liveness, repeatable: bool = False) -> None:
+        self._liveness, self._repeatable = liveness, repeatable
         self._plans: dict[Block, Plan] = {}
 
     def plan(self, block: Block) -> Plan:
@@ -53,7 +53,7 @@ class Planner:
         for group, kept in zip(groups, reloads, strict=True):
             if kept is not None:
                 read = varying(group, kept)[1] | {load.args[0] for load in kept.values()}
-                steps.append(Step(make_nest(group, kept), _roots(read)))
+                steps.append(Step(make_nest(group, kept, self._repeatable), _roots(read)))
             elif group[0].op not in _NO_STEP:
                 steps.append(Step(group[0], _roots(needs[group[0]])))
         read = set().union(

@@ -30,12 +30,14 @@ def _type(node: Node) -> str:
 
 
 class Module:
-    def __init__(self, main: Block, results: Sequence[Kind], open_sizes: int = 0) -> None:
+    def __init__(
+        self, main: Block, results: Sequence[Kind], open_sizes: int = 0, repeatable: bool = False
+    ) -> None:
         self.liveness, self.lengths = Liveness(main), Lengths(open_sizes)
         for node in self.liveness.nodes[None] if open_sizes else ():
             if node.op == "const":
                 self.lengths.refuse_leak(node.data)
-        self.planner = Planner(self.liveness)
+        self.planner = Planner(self.liveness, repeatable)
         self.declarations: dict[str, None] = {}
         self.tables: dict[Node, int] = {}
         self.stack_bytes = 0
@@ -45,6 +47,8 @@ class Module:
         member = _Function(self).member(main, results)
         support = header(len(self.lists), len(self.tables))
         self.text = "\n".join([support, *self.declarations, *self._texts, member])
+        if repeatable:
+            self.text = self.text.replace(" contract ", " ")
 
     def function(self, body: Block) -> str:
         if body not in self._functions:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from nlpfilter.stages.distributed.runs import Runs, Span, common, copy, length
+from nlpfilter.stages.runs import Runs, Span, common, copy, length
 
 MANIFEST = "nlpfilter-save.json"
 _FORMAT, _VERSION = "nlpfilter-save", 1

@@ -5,12 +5,13 @@ from functools import cache, partial
 from typing import Any
 
 from nlpfilter.model.standard import Traits
-from nlpfilter.stages.distributed import runs
-from nlpfilter.stages.distributed.runs import Runs
-from nlpfilter.stages.distributed.share import LinkedShare, Share
+from nlpfilter.stages import runs
+from nlpfilter.stages.distributed.messages import LinkedShare
 from nlpfilter.stages.distributed.team import Team
 from nlpfilter.stages.problem import StageProblem
 from nlpfilter.stages.recipe import spans_of
+from nlpfilter.stages.runs import Runs
+from nlpfilter.stages.share import Share
 
 
 class Part:

@@ -14,14 +14,14 @@ from nlpfilter.model.standard import Guess
 from nlpfilter.model.trees import flat
 from nlpfilter.options import Options
 from nlpfilter.result import Origin, Result, make_result
+from nlpfilter.stages import runs
 from nlpfilter.stages.distributed import folder as folders
-from nlpfilter.stages.distributed import runs
 from nlpfilter.stages.distributed.folder import Saved
 from nlpfilter.stages.distributed.part import Part
-from nlpfilter.stages.distributed.runs import Runs
 from nlpfilter.stages.distributed.team import Team, Traffic
 from nlpfilter.stages.problem import StageProblem
 from nlpfilter.stages.recipe import spans_of
+from nlpfilter.stages.runs import Runs
 from nlpfilter.status import Status
 
 
@@ -43,7 +43,7 @@ class ResultShare:
         return f"rank {self.rank} of {self.ranks}, with {own:,} of {whole:,} nodes"
 
     def gather(self, result: Result, root: int | None) -> Result | None:
-        part, own = self._part, _saved(result)
+        part, own = self._part, list[Any](_saved(result))
         with Team(self._comm) as team:
             if root is not None and root not in range(team.size):
                 raise ValueError(f"root must be a rank from 0 to {team.size - 1}, but is {root!r}")
@@ -69,7 +69,7 @@ class ResultShare:
         origin = Origin(result.problem, result._origin.options, result.engine)
         history = History(origin.header(origin.source.limits(EAGER, result._data())), records)
         history.status = result.status
-        return _result(origin, Saved._make([*whole, own.facts]), result._data(), history)
+        return _result(origin, Saved._make([*whole, own[-1]]), result._data(), history)
 
     def save(self, result: Result, folder: Any) -> None:
         with Team(self._comm) as team:
@@ -147,7 +147,7 @@ def guess_from(warm_start: Any, part: Part) -> Guess:
         saved = Saved._make(
             [*(np.empty(runs.length(spans, own)) for spans in _spans(part)), whole.facts]
         )
-        for spans, source, target in zip(_spans(part), whole, saved, strict=False):
+        for spans, source, target in zip(_spans(part), whole[:4], saved[:4], strict=True):
             runs.copy(spans, everything, source, own, target)
     else:
         saved = _read(warm_start, part.variables, part.rows, own)

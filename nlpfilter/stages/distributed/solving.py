@@ -25,9 +25,9 @@ from nlpfilter.options import Options, make_options
 from nlpfilter.result import Origin, Result, make_result
 from nlpfilter.results import messages
 from nlpfilter.stages.distributed import faults
+from nlpfilter.stages.distributed.messages import in_order
 from nlpfilter.stages.distributed.part import Part
 from nlpfilter.stages.distributed.results import ResultShare, guess_from
-from nlpfilter.stages.distributed.share import in_order
 from nlpfilter.stages.distributed.team import Team
 from nlpfilter.stages.distributed.watch import Watch
 from nlpfilter.stages.problem import StageProblem
@@ -38,7 +38,12 @@ from nlpfilter.task import Task, read_task
 _WORTH_COMPILING = 200_000
 """From this many variables, machine code for the whole solve repays the wait for it."""
 _NEEDED = {"linear_solver": "auto", "hessian_approximation": "exact", "method": "auto"}
-_OWN_CHOICES = {"verbose": False, "progress": False, "history_bytes": 0, "max_wall_time": np.inf}
+_OWN_CHOICES: dict[str, Any] = {
+    "verbose": False,
+    "progress": False,
+    "history_bytes": 0,
+    "max_wall_time": np.inf,
+}
 """Options that only the watch reads, so that they may differ between ranks."""
 
 
@@ -145,7 +150,7 @@ def _run_compiled(part: Part, options: Options, task: Task, watch: Watch) -> Any
     if options not in part.programs:
         key = None if callable(options.mu_strategy) else part.source.key("distributed", options)
         function = partial(_minimize, part, part.forest.engine, options)
-        part.programs[options] = Routine(function, task, key=key, fused=False)
+        part.programs[options] = Routine(function, task, key=key, repeatable=True)
     routine = part.programs[options]
     watch.begin()
     try:

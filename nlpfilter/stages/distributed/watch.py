@@ -86,7 +86,7 @@ class Watch:
             stops |= self._shared(record._replace(**dict.fromkeys(VECTORS))) | self._own(record)
             due = [each.is_due(record) for each in self._checkpoints]
         votes = np.array([stops, time.monotonic() > self._deadline, *due])
-        stops, late, *due = self._team.everyones(votes).any(axis=0)
+        stops, late, *due = self._team.everyones(votes).max(axis=0)
         for each, is_due in zip(self._checkpoints, due, strict=True):
             if is_due:
                 each.write(self._team, self._part, record, float(weight))

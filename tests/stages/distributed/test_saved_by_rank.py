@@ -14,7 +14,7 @@ from node_sets import entries_of, random_runs, random_spans, runs_of
 
 from nlpfilter.stages.distributed import folder
 from nlpfilter.stages.distributed.folder import MANIFEST, Saved, holds_save, read, write
-from nlpfilter.stages.distributed.runs import Runs, Span
+from nlpfilter.stages.runs import Runs, Span
 
 NODES = 30
 WHOLE = Runs.whole(NODES)

@@ -9,7 +9,7 @@ from node_sets import entries_of, random_runs, random_spans, runs_of
 
 import nlpfilter as nf
 from nlpfilter.engine import fixed_noise
-from nlpfilter.stages.distributed.runs import Runs, Span, between, copy, length, noise, split
+from nlpfilter.stages.runs import Runs, Span, between, copy, length, noise, split
 
 
 def random_chances(rng):
