@@ -1,13 +1,13 @@
-; A pool serves one thread, and keeps a list of free buffers for each size. A failure leaves by
+; A pool serves one thread, and keeps a list of free buffers for each small size. A failure leaves by
 ; longjmp, with a message, and the whole pool is freed.
 
-%Room = type { ptr, i64, i64 }  ; where the latest chunk is free, how much of it, all chunks' bytes
+%Room = type { ptr, i64, i64, ptr, i64 }  ; where the latest chunk is free, how much of it, all chunks' bytes; the first large buffer, their chunks' bytes
 %Pool = type { [64 x i64], ptr, ptr, %Room, ptr, { ptr, i64 }, [0 x ptr] }  ; exit, message, chunks, room, session, watch, lists
-%Header = type { i64, ptr, ptr, i64, [4 x i64] }  ; owners, its list, the next in it, its bytes
+%Header = type { i64, ptr, ptr, i64, ptr, ptr, [2 x i64] }  ; owners, its list, the next in it; if large: its span, a list for it alone, the next large one
 
 @host = global ptr null
 @spare = global ptr null
-@nothing = global %Header { i64 -1, ptr null, ptr null, i64 0, [4 x i64] zeroinitializer }
+@nothing = global %Header { i64 -1, ptr null, ptr null, i64 0, ptr null, ptr null, [2 x i64] zeroinitializer }
 @no_memory = constant [14 x i8] c"out of memory\00"
 
 declare i32 @posix_memalign(ptr, i64, i64)
@@ -38,52 +38,117 @@ reuse:
   store i64 1, ptr %owners
   ret ptr %buffer
 grow:
-  %new = tail call ptr @borrow(ptr %pool, ptr %list, i64 %bytes)
+  %new = tail call ptr @grow(ptr %pool, ptr %list, i64 %bytes)
   ret ptr %new
 }
 
-; From a megabyte on, the smallest free buffer of up to three times the size serves for a while.
-define ptr @borrow(ptr %pool, ptr %own, i64 %bytes) cold noinline nounwind {
+; From a megabyte on, a buffer is cut from the smallest gap that fits, and free neighbours merge.
+define ptr @fit(ptr %pool, i64 %needed) cold noinline nounwind {
 start:
-  %limit = mul i64 %bytes, 3
-  %large = icmp uge i64 %bytes, 1048576
-  br i1 %large, label %look, label %grow
+  %chain = getelementptr %Pool, ptr %pool, i64 0, i32 3, i32 3
+  %first = load ptr, ptr %chain
+  br label %look
 look:
-  %kind = phi i64 [0, %start], [%following, %look]
-  %best = phi i64 [-1, %start], [%choice, %look]
-  %least = phi i64 [%limit, %start], [%smallest, %look]
-  %list = getelementptr %Pool, ptr %pool, i64 0, i32 6, i64 %kind
-  %buffer = load ptr, ptr %list
-  %none = icmp eq ptr %buffer, null
-  %first = getelementptr %Header, ptr %buffer, i64 -1
-  %header = select i1 %none, ptr @nothing, ptr %first
-  %place = getelementptr %Header, ptr %header, i64 0, i32 3
-  %size = load i64, ptr %place
-  %fits = icmp uge i64 %size, %bytes
-  %smaller = icmp ult i64 %size, %least
-  %better = and i1 %fits, %smaller
-  %choice = select i1 %better, i64 %kind, i64 %best
-  %smallest = select i1 %better, i64 %size, i64 %least
-  %following = add i64 %kind, 1
-  %sizes = load i64, ptr @sizes
-  %more = icmp ult i64 %following, %sizes
-  br i1 %more, label %look, label %decide
+  %here = phi ptr [%first, %start], [%here, %merge], [%next, %compare]
+  %best = phi ptr [null, %start], [%best, %merge], [%choice, %compare]
+  %least = phi i64 [-1, %start], [%least, %merge], [%smallest, %compare]
+  %end = icmp eq ptr %here, null
+  br i1 %end, label %decide, label %examine
+examine:
+  %span.at = getelementptr %Header, ptr %here, i64 0, i32 3
+  %mark.at = getelementptr %Header, ptr %here, i64 0, i32 4
+  %next.at = getelementptr %Header, ptr %here, i64 0, i32 5
+  %span = load i64, ptr %span.at
+  %mark = load ptr, ptr %mark.at
+  %next = load ptr, ptr %next.at
+  %free = icmp ne ptr %mark, null
+  %behind = getelementptr i8, ptr %here, i64 %span
+  %touching = icmp eq ptr %behind, %next
+  %may_merge = and i1 %free, %touching
+  br i1 %may_merge, label %neighbour, label %compare
+neighbour:
+  %other = load %Header, ptr %next
+  %other.mark = extractvalue %Header %other, 4
+  %other.free = icmp ne ptr %other.mark, null
+  br i1 %other.free, label %merge, label %compare
+merge:
+  %other.span = extractvalue %Header %other, 3
+  %other.next = extractvalue %Header %other, 5
+  %both = add i64 %span, %other.span
+  store i64 %both, ptr %span.at
+  store ptr %other.next, ptr %next.at
+  br label %look
+compare:
+  %fits = icmp uge i64 %span, %needed
+  %smaller = icmp ult i64 %span, %least
+  %usable = and i1 %free, %fits
+  %better = and i1 %usable, %smaller
+  %choice = select i1 %better, ptr %here, ptr %best
+  %smallest = select i1 %better, i64 %span, i64 %least
+  br label %look
 decide:
-  %found = icmp sge i64 %choice, 0
-  br i1 %found, label %lend, label %grow
-lend:
-  %lent = call ptr @allocate(ptr %pool, i64 %choice, i64 %smallest)
-  ret ptr %lent
-grow:
-  %new = call ptr @grow(ptr %pool, ptr %own, i64 %bytes)
-  ret ptr %new
+  %none = icmp eq ptr %best, null
+  br i1 %none, label %extend, label %cut
+extend:  ; What is never touched takes no memory.
+  %total.at = getelementptr %Pool, ptr %pool, i64 0, i32 3, i32 4
+  %total = load i64, ptr %total.at
+  %modest = icmp ult i64 %total, 2147483648
+  %extra = select i1 %modest, i64 %total, i64 2147483648
+  %room = add i64 %needed, %extra
+  %size = add i64 %room, 64
+  %more = add i64 %total, %room
+  store i64 %more, ptr %total.at
+  %chunk = call ptr @new_chunk(ptr %pool, i64 %size)
+  %fresh = getelementptr i8, ptr %chunk, i64 64
+  call void @make_gap(ptr %fresh, i64 %room, ptr %chain)
+  br label %cut
+cut:
+  %header = phi ptr [%best, %decide], [%fresh, %extend]
+  %whole = phi i64 [%least, %decide], [%room, %extend]
+  %left = sub i64 %whole, %needed
+  %exact = icmp eq i64 %left, 0
+  br i1 %exact, label %take, label %split
+split:
+  %rest = getelementptr i8, ptr %header, i64 %needed
+  %link = getelementptr %Header, ptr %header, i64 0, i32 5
+  call void @make_gap(ptr %rest, i64 %left, ptr %link)
+  br label %take
+take:
+  %home = getelementptr %Header, ptr %header, i64 0, i32 1
+  %length = getelementptr %Header, ptr %header, i64 0, i32 3
+  %list = getelementptr %Header, ptr %header, i64 0, i32 4
+  store i64 1, ptr %header
+  store ptr %list, ptr %home
+  store i64 %needed, ptr %length
+  store ptr null, ptr %list
+  %buffer = getelementptr %Header, ptr %header, i64 1
+  ret ptr %buffer
 }
 
-; A buffer is cut from the latest chunk. Each chunk is as large as all before it, up to 64 MB.
-define ptr @grow(ptr %pool, ptr %list, i64 %bytes) cold nounwind {
+; A large buffer is free if its own list is not empty. This one joins the chain at the link.
+define void @make_gap(ptr %header, i64 %span, ptr %link) cold nounwind {
+  %length = getelementptr %Header, ptr %header, i64 0, i32 3
+  %list = getelementptr %Header, ptr %header, i64 0, i32 4
+  %onward = getelementptr %Header, ptr %header, i64 0, i32 5
+  %next = load ptr, ptr %link
+  store i64 %span, ptr %length
+  store ptr %header, ptr %list
+  store ptr %next, ptr %onward
+  store ptr %header, ptr %link
+  ret void
+}
+
+; A small buffer is cut from the latest chunk. Each chunk is as large as all before it, up to 64 MB.
+define ptr @grow(ptr %pool, ptr %list, i64 %bytes) cold noinline nounwind {
 start:
   %ample = add i64 %bytes, 191
   %needed = and i64 %ample, -64
+  %large = icmp uge i64 %bytes, 1048576
+  br i1 %large, label %apart, label %small
+apart:
+  %fitted = tail call ptr @fit(ptr %pool, i64 %needed)
+  ret ptr %fitted
+small:
   %place = getelementptr %Pool, ptr %pool, i64 0, i32 3
   %room = load %Room, ptr %place
   %cursor = extractvalue %Room %room, 0
@@ -102,20 +167,18 @@ extend:
   %after = add i64 %before, %size
   br label %cut
 cut:
-  %header = phi ptr [%cursor, %start], [%first, %extend]
-  %free = phi i64 [%left, %start], [%all, %extend]
-  %total = phi i64 [%before, %start], [%after, %extend]
+  %header = phi ptr [%cursor, %small], [%first, %extend]
+  %free = phi i64 [%left, %small], [%all, %extend]
+  %total = phi i64 [%before, %small], [%after, %extend]
   %end = getelementptr i8, ptr %header, i64 %needed
   %rest = sub i64 %free, %needed
-  %with_cursor = insertvalue %Room poison, ptr %end, 0
+  %with_cursor = insertvalue %Room %room, ptr %end, 0
   %with_left = insertvalue %Room %with_cursor, i64 %rest, 1
   %now = insertvalue %Room %with_left, i64 %total, 2
   store %Room %now, ptr %place
   store i64 1, ptr %header
   %home = getelementptr %Header, ptr %header, i64 0, i32 1
   store ptr %list, ptr %home
-  %capacity = getelementptr %Header, ptr %header, i64 0, i32 3
-  store i64 %bytes, ptr %capacity
   %buffer = getelementptr %Header, ptr %header, i64 1
   ret ptr %buffer
 }
