@@ -5,12 +5,15 @@ axes and a matrix three. With several lanes the machine's vectors run across nod
 they run along the rows of its blocks.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from nlpfilter.engine import Array, Scalar
 from nlpfilter.linalg.kernel import INDEX, at, loop, put
+from nlpfilter.stages import packing
+from nlpfilter.stages.packing import Packed, Stack
 
 LARGEST_IN_LANES = 10
 """Wider blocks fill the machine's vectors by themselves."""
@@ -21,8 +24,10 @@ _LARGEST_REDUCTION = 4096
 """XLA gives a sum over this many numbers to a library, which a kernel cannot call."""
 
 
-def transposed_times(a: Array, b: Array) -> Array:
-    """a' b, for a matrix a and a matrix or vector b."""
+def transposed_times(a: Stack, b: Array) -> Array:
+    """a' b, for a matrix a and a vector b, or a dense matrix b if a is dense."""
+    if isinstance(a, Packed):
+        return packing.times(a, b, transposed=True)
     if _is_large(a) or _is_large(b):
         a, b = a[..., 0], b[..., 0]
         # The faster of XLA's libraries takes no transposed operand.
@@ -34,7 +39,9 @@ def transposed_times(a: Array, b: Array) -> Array:
     return jnp.concatenate([_sum(a[:, i : i + rows, None] * b[:, None], 0) for i in firsts])
 
 
-def times(a: Array, vector: Array) -> Array:
+def times(a: Stack, vector: Array) -> Array:
+    if isinstance(a, Packed):
+        return packing.times(a, vector)
     return (a[..., 0] @ vector[:, 0])[:, None] if _is_large(a) else _sum(a * vector, 1)
 
 
@@ -57,8 +64,6 @@ def add_diagonal(matrix: Array, diagonal: Array) -> Array:
 
 def bordered(matrix: Array, rows: Array, corner: Array) -> Array:
     """A symmetric matrix with these rows below it, and a diagonal in the corner."""
-    if not len(rows):
-        return matrix
     corner = add_diagonal(jnp.zeros((len(rows), *corner.shape)), corner)
     halves = [matrix, transposed(rows)], [rows, corner]
     return jnp.concatenate([jnp.concatenate(half, axis=1) for half in halves])
@@ -85,6 +90,22 @@ def eliminate(matrix: Array) -> tuple[Array, Array]:
 
     work = loop(0, size - 1, step, pivot_at(INDEX(0), matrix))[0]
     return jnp.where(index < index[:, None], work, identity_like(work)), diagonal_of(work)
+
+
+def eliminated(eliminator: Stack, b: Array) -> Array:
+    """E b, for a matrix or vector b. A packed E is given as L, with E = inverse(I + L)."""
+    if not isinstance(eliminator, Packed):
+        return times(eliminator, b) if b.ndim == 2 else transposed_times(transposed(eliminator), b)
+    if b.ndim == 2:
+        return packing.substitute(eliminator, b)
+    return jax.vmap(packing.substitute, (None, 1), 1)(eliminator, b)
+
+
+def restored(eliminator: Stack, vector: Array) -> Array:
+    """E' vector"""
+    if isinstance(eliminator, Packed):
+        return packing.substitute(eliminator, vector, transposed=True)
+    return transposed_times(eliminator, vector)
 
 
 def soften(stiffness: Array, give: Array) -> tuple[Array, Array, Array]:

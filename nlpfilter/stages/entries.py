@@ -1,5 +1,6 @@
 """The node blocks as a sparse matrix: for its patterns, and for a factorization with pivoting."""
 
+import math
 from functools import cached_property, partial
 from typing import Any
 
@@ -23,7 +24,8 @@ class Entries:
     def hessian(self) -> tuple[Pattern, np.ndarray]:
         n, columns = self._layout.n, self._columns
         rows, columns = np.broadcast_arrays(columns[:, :, None], columns[:, None])
-        return _sorted(rows.ravel(), np.where(columns <= rows, columns, -1).ravel(), (n, n))
+        places = self._layout.forms.hessian.numbered(len(rows))
+        return _sorted([(rows, np.where(columns <= rows, columns, -1), places)], (n, n))
 
     @cached_property
     def jacobian(self) -> tuple[Pattern, np.ndarray]:
@@ -39,17 +41,25 @@ class Entries:
             return np.hstack(blocks)[:, :, None]
 
         before = np.pad(columns[tree.parents], ((1, 0), (0, 0)), constant_values=-1)
-        before = np.repeat(before[:, None], layout.states, axis=1)
-        own = columns[:, layout.inputs :, None]
+        links = number(tree.nodes, layout.states)
         parts = [
-            (number(tree.nodes, layout.states), np.concatenate([before, own], axis=2)),
+            (links, before[:, None]),
             (number(layout.acting, *layout.running_sizes), columns[: layout.acting, None]),
             (number(tree.leaves, *layout.terminal_sizes), columns[tree.inner :, None]),
-            (number(1, layout.coupling_rows), np.arange(layout.n)),
+            (links[..., 0], columns[:, layout.inputs :]),
+            (number(1, layout.coupling_rows)[0], np.arange(layout.n)),
         ]
-        pairs = [np.reshape(np.broadcast_arrays(*part), (2, -1)) for part in parts]
-        rows, columns = np.hstack(pairs)
-        return _sorted(rows, columns, (layout.m, layout.n))
+        entries, first = [], 0
+        for at, (part, shape) in enumerate(zip(parts, layout.jacobian_shapes, strict=True)):
+            size = math.prod(shape)
+            own = (
+                layout.forms[at].numbered(len(part[0]))
+                if at < 3
+                else np.arange(size).reshape(shape)
+            )
+            entries.append((*part, np.where(own < 0, -1, first + own)))
+            first += size
+        return _sorted(entries, (layout.m, layout.n))
 
     def factor(self, matrix: Kkt, rhs: np.ndarray) -> tuple[Any, ...]:
         return self._analysis.host_pivoting.factor_on_host(self._values(EAGER, matrix), rhs)
@@ -83,9 +93,9 @@ class Entries:
         return np.hstack([inputs, np.arange(split, layout.n).reshape(nodes, layout.states)])
 
 
-def _sorted(
-    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> tuple[Pattern, np.ndarray]:
-    real = np.flatnonzero((rows >= 0) & (columns >= 0))
-    places = real[np.lexsort((columns[real], rows[real]))]
-    return Pattern(rows[places].astype(np.int32), columns[places].astype(np.int32), shape), places
+def _sorted(parts: list[tuple[Any, ...]], shape: tuple[int, int]) -> tuple[Pattern, np.ndarray]:
+    """Each part is rows, columns and places. A negative one of either stands for no entry."""
+    entries = np.hstack([np.reshape(np.broadcast_arrays(*part), (3, -1)) for part in parts])
+    entries = entries[:, (entries >= 0).all(axis=0)]
+    rows, columns, places = entries[:, np.lexsort(entries[1::-1])]
+    return Pattern(rows.astype(np.int32), columns.astype(np.int32), shape), places

@@ -9,7 +9,7 @@ import numpy as np
 
 from nlpfilter.derivatives.modes import Modes
 from nlpfilter.engine import Array, Scalar
-from nlpfilter.stages.layout import Parts, StageLayout
+from nlpfilter.stages.layout import Parts, Slopes, StageLayout
 from nlpfilter.stages.programs import Given, NodeProgram, NodePrograms
 
 _COST, _ROWS, _COUPLING = range(3)
@@ -92,12 +92,13 @@ class Evaluation:
     def jacobian(self, given: Given, x: Array) -> Array:
         layout, z = self._layout, self._layout.by_node(x)
         links = layout.padded(-self._edges(given, z).slopes(0), layout.forest.rooted)
-        links = jnp.pad(links, ((0, 0), (0, 0), (0, 1)), constant_values=1.0)
         terms = self._terms(given, z)
         coupling = sum(layout.padded(p[:, None] * b.slopes(_COUPLING), at) for at, p, b in terms)
         own = [batch.slopes(_ROWS) for _, _, batch in terms]
         by_x = jax.vmap(layout.flat, 1)(coupling) if layout.coupling_rows else jnp.zeros(0)
-        return layout.join_jacobian([links, *own, by_x])
+        return layout.join_jacobian(
+            Slopes._make([links, *own, jnp.ones(layout.row_shapes.links), by_x])
+        )
 
     def cost_hessian(self, given: Given, x: Array) -> Array:
         terms = self._terms(given, self._layout.by_node(x))
@@ -116,7 +117,9 @@ class Evaluation:
 
     def _total(self, parts: list[tuple[int, Array | None]]) -> Array:
         blocks = [self._layout.padded(part, first) for first, part in parts if part is not None]
-        return sum(blocks[1:], blocks[0]) if blocks else self._layout.zero_hessian()
+        if not blocks:
+            return self._layout.zero_hessian()
+        return self._layout.forms.hessian.store(sum(blocks[1:], blocks[0]))
 
     def _edges(self, given: Given, z: Array) -> Batch:
         before = self._layout.forest.at_parents(z)

@@ -11,6 +11,7 @@ it after the inputs.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,13 +21,22 @@ from nlpfilter.linalg.dense import bunch_kaufman
 from nlpfilter.linalg.interface import Kkt
 from nlpfilter.stages import riccati
 from nlpfilter.stages.blocks import LARGEST_NATIVE
-from nlpfilter.stages.layout import LEAST_PROBABILITY, Parts, StageLayout, each_times, joined
+from nlpfilter.stages.layout import (
+    LEAST_PROBABILITY,
+    Parts,
+    StageLayout,
+    each_dense,
+    each_diagonal,
+    each_times,
+    joined,
+)
+from nlpfilter.stages.packing import Stack
 
-ATTEMPTS = np.array([[1e-10, 1.0], [1e-7, 1.0], [1e-7, 1e-7]])
+_ATTEMPTS = np.array([[1e-10, 1.0], [1e-7, 1.0], [1e-7, 1e-7]])
 """The least diagonal of a row, and of its condensed part, over the one that its node would give it.
 
 The first errs least. The second loses less to round-off, where many inequalities are active. The
-third needs no pivots from a block that is regular only with its rows.
+third suits a block that is far from convex without its rows.
 """
 _NO_ROW = 1e40
 """The diagonal of the rows that stand in for a missing link."""
@@ -44,73 +54,87 @@ class Factors(NamedTuple):
     """With the shifts of node-by-node convexification."""
     recursion: riccati.Factors
     weights: tuple[Array, Array]
-    """The inverse diagonals of the running and the terminal rows."""
+    """With which the running and the terminal rows are condensed."""
+    stretch: Array | None
+    """A running row's whole weight, over the part of it that is left to the recursion."""
     coupling: Coupling | None
     negative: Scalar
     regular: Flag
 
 
 class Factorizer:
-    def __init__(self, layout: StageLayout, may_have_fixed: bool) -> None:
+    def __init__(self, layout: StageLayout, may_have_fixed: bool, may_convexify: bool) -> None:
         self._layout, self._may_have_fixed = layout, may_have_fixed
         self._riccati = riccati.Riccati(layout)
         # One input has no flat direction to lose, and the work grows with the cube of the rows.
         rows = sum(layout.running_sizes)
-        fits = rows <= 2 * layout.width and layout.inputs + rows <= LARGEST_NATIVE
-        self._kept = rows if layout.inputs > 1 and fits else 0
+        fits = 0 < rows <= 2 * layout.width and layout.inputs + rows <= LARGEST_NATIVE
+        self._splits_rows = layout.inputs > 1 and fits and not may_convexify
+        self.attempts = len(_ATTEMPTS) - (not self._splits_rows)
+        self._uncoupled_solve = jax.jit(self._without_coupling)
 
     def factor(self, matrix: Kkt, convexify: bool, attempt: Scalar = 0) -> Factors:
-        layout, (least_give, condensed_give) = self._layout, jnp.asarray(ATTEMPTS)[attempt]
+        layout, (least_give, condensed_give) = self._layout, jnp.asarray(_ATTEMPTS)[attempt]
+        hessian = layout.forms.hessian.blocks(matrix.hessian)
         parts = layout.split_jacobian(matrix.jacobian)
         give = layout.split_rows(matrix.row_diagonal, _NO_ROW)
         diagonal = layout.by_node(matrix.diagonal, 1.0)
         # Costs are weighted by probability, so that is the least curvature to expect of a node.
         least = np.maximum(layout.forest.probabilities, LEAST_PROBABILITY)[:, None]
-        compliance = 1 / (abs(jnp.diagonal(matrix.hessian, 0, 1, 2)) + diagonal + least)
+        compliance = 1 / (abs(each_diagonal(hessian)) + diagonal + least)
 
-        acting, leaves = compliance[: layout.acting], compliance[layout.forest.inner :]
-        whole = _weights(parts.running, least_give * acting, give.running)
-        weights = whole, _weights(parts.terminal, least_give * leaves, give.terminal)
-        kept = self._kept
-        if kept and not convexify:
-            weights = _weights(parts.running, condensed_give * acting, give.running), weights[1]
-        remainder = 1 / jnp.maximum(whole - weights[0], 1e-100)
-        rows = riccati.Rows(
-            layout.padded(parts.running[:, :kept], 0), layout.padded(remainder[:, :kept], 0, 1.0)
-        )
-        hessian = matrix.hessian
-        for first, slopes, own in zip((0, layout.forest.inner), parts[1:3], weights, strict=True):
+        running = _compliance(parts.running, compliance[: layout.acting])
+        terminal = _compliance(parts.terminal, compliance[layout.forest.inner :])
+        weights = [
+            _weights(least_give * running, give.running),
+            _weights(least_give * terminal, give.terminal),
+        ]
+        rows = stretch = None
+        if self._splits_rows:
+            whole = weights[0]
+            weights[0] = jnp.minimum(whole / 2, _weights(condensed_give * running, 0.0))
+            remainder = 1 / jnp.maximum(whole - weights[0], 1e-100)
+            stretch = 1 + weights[0] * remainder
+            slopes, condensed = jax.tree.map(
+                lambda a: layout.padded(a, 0), (parts.running, weights[0])
+            )
+            rows = riccati.Rows(slopes, layout.padded(remainder, 0, 1.0), condensed)
+        for first, slopes, own in [
+            *zip((0, layout.forest.inner), parts[1:3], weights, strict=True)
+        ][self._splits_rows :]:
             if own.size:
+                slopes = each_dense(slopes)
                 condensed = jnp.einsum("nki,nkj->nij", slopes, own[..., None] * slopes)
-                hessian += layout.padded(condensed, first)
+                hessian = each_dense(hessian) + layout.padded(condensed, first)
 
         # A link without its own state, which is fixed or whose row has no weight, binds the parent
         # alone. The state is then as free as one without a link.
-        own_slope = parts.links[:, :, -1]
-        loose, grip = own_slope == 0, 1 / give.links
+        loose, grip = parts.own == 0, 1 / give.links
         if self._may_have_fixed:
-            before = jnp.pad(layout.at_parents(compliance), ((0, 0), (0, 1)))
-            grip = _weights(parts.links, least_give * before, give.links)
-        scales = 1 / jnp.where(loose, 1.0, own_slope)
-        links = riccati.Links(
-            parts.links, scales, jnp.where(loose, _NO_ROW, give.links * scales**2)
-        )
+            before = _compliance(parts.links, layout.at_parents(compliance))
+            grip = _weights(least_give * before, give.links)
+        scales = 1 / jnp.where(loose, 1.0, parts.own)
+        links = riccati.Links(scales, jnp.where(loose, _NO_ROW, give.links * scales**2))
         grip = jnp.where(loose, grip, 0.0)
 
-        recursion = self._riccati.factor(hessian, diagonal, links, grip, rows, convexify)
+        blocks = riccati.Blocks(hessian, diagonal, parts.links, links, grip, rows)
+        recursion = self._riccati.factor(blocks, convexify)
         if recursion.nodes.shift is not None:
             shifts = recursion.nodes.shift[:, None] * (np.arange(layout.width) < layout.inputs)
             matrix = matrix._replace(diagonal=matrix.diagonal + layout.flat(shifts))
-        counts = jnp.stack([recursion.extra_negative() - rows.give.size, ~recursion.is_regular()])
+        eliminated = rows.give.size if rows else 0
+        counts = jnp.stack([recursion.extra_negative() - eliminated, ~recursion.is_regular()])
         extra, irregular = layout.forest.totals(counts[:, None])
         negative = layout.all_rows - layout.coupling_rows + extra
-        factors = Factors(matrix, recursion, weights, None, negative, irregular == 0)
+        factors = Factors(
+            matrix, recursion, tuple(weights), stretch, None, negative, irregular == 0
+        )
         if not layout.coupling_rows:
             return factors
         return self._couple(factors, parts.coupling, layout.coupling_of(give))
 
     def inverse_times(self, factors: Factors, rhs: Array) -> Array:
-        solution, layout = self._uncoupled_solve(factors, rhs), self._layout
+        solution, layout = self._uncoupled_solve(factors._replace(coupling=None), rhs), self._layout
         if factors.coupling is None:
             return solution
         responses, scales, complement = factors.coupling
@@ -136,27 +160,32 @@ class Factorizer:
             coupling=Coupling(responses, scales, inverse), negative=factors.negative + negative
         )
 
-    def _uncoupled_solve(self, factors: Factors, rhs: Array) -> Array:
-        layout, matrix = self._layout, factors.matrix
-        parts, rows = layout.split_jacobian(matrix.jacobian), layout.split_rows(rhs[layout.n :])
-        running_weights, terminal_weights = factors.weights
-        top = layout.by_node(rhs[: layout.n])
-        top = layout.add_own_rows(
-            top, parts, running_weights * rows.running, terminal_weights * rows.terminal
+    def _without_coupling(self, factors: Factors, rhs: Array) -> Array:
+        layout, stretch, weights = self._layout, factors.stretch, factors.weights
+        parts = layout.split_jacobian(factors.matrix.jacobian)
+        rows, nothing = layout.split_rows(rhs[layout.n :]), jnp.zeros((layout.acting, 0))
+        pulls = weights[0] * rows.running, weights[1] * rows.terminal
+        # For a row that is split, a change of its multiplier takes the pull out of the top.
+        condensed, own = (
+            (pulls[0], nothing) if stretch is None else (nothing, stretch * rows.running)
         )
-        own = layout.padded(rows.running[:, : self._kept], 0)
-        nodes, links, own = self._riccati.solve(factors.recursion, top, rows.links, own)
+        top = layout.add_own_rows(layout.by_node(rhs[: layout.n]), parts, condensed, pulls[1])
+        nodes, links, own = self._riccati.solve(
+            factors.recursion, parts.links, top, rows.links, layout.padded(own, 0)
+        )
         running, terminal = layout.own_rows_times(parts, nodes)
-        y = Parts(
-            links,
-            running_weights * (running - rows.running)
-            + (own[: layout.acting] if self._kept else 0.0),
-            terminal_weights * (terminal - rows.terminal),
-            jnp.zeros_like(rows.coupling),
-        )
+        if stretch is None:
+            running = weights[0] * (running - rows.running)
+        else:
+            running = stretch * (own[: layout.acting] + pulls[0])
+        terminal = weights[1] * (terminal - rows.terminal)
+        y = Parts(links, running, terminal, jnp.zeros_like(rows.coupling))
         return joined([layout.flat(nodes), layout.join_rows(y)])
 
 
-def _weights(slopes: Array, compliance: Array, give: Array) -> Array:
-    least = each_times(slopes**2, compliance)
+def _compliance(slopes: Stack, of_variables: Array) -> Array:
+    return each_times(jax.tree.map(jnp.square, slopes), of_variables)
+
+
+def _weights(least: Array, give: Array) -> Array:
     return 1 / jnp.maximum(jnp.maximum(give, least), 1e-100)

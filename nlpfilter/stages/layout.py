@@ -1,7 +1,7 @@
 """Where each node's variables, rows and derivatives are in the flat vectors and the Jacobian."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,32 +9,51 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlpfilter.engine import Array
+from nlpfilter.stages import packing
 from nlpfilter.stages.blocks import UNROLLED, added
 from nlpfilter.stages.forest import Forest
+from nlpfilter.stages.packing import Form, Packed, Stack, by_columns, nodes_last
 
 LEAST_PROBABILITY = 1e-12
 """Scales are taken from a node's probability, or from this."""
 
 
 class Parts(NamedTuple):
-    """Values of the rows, or their derivatives on one more axis, by kind of row."""
+    """Values of the rows, by kind of row."""
 
     links: Array
-    """(nodes, states): the initial condition, then the dynamics into each other node.
-
-    A derivative is by the parent's variables, and lastly by the row's own state.
-    """
+    """(nodes, states): the initial condition, then the dynamics into each other node."""
     running: Array
     """(acting nodes, rows of each)"""
     terminal: Array
     """(leaves, rows of each)"""
     coupling: Array
-    """(rows,), which belong to the root. A derivative is by all of x, and every forest has one."""
+    """(rows,), which belong to the root."""
+
+
+class Slopes(NamedTuple):
+    """The Jacobian, by kind of row."""
+
+    links: Stack
+    """By the parent's variables."""
+    running: Stack
+    terminal: Stack
+    own: Array
+    """Of each link, by its own state."""
+    coupling: Array
+    """By all of x. Every forest has its part."""
+
+
+class Forms(NamedTuple):
+    links: Form
+    running: Form
+    terminal: Form
+    hessian: Form
 
 
 @dataclass(frozen=True, eq=False)
 class StageLayout:
-    """Implements `Layout` in JAX. The Hessian is one square block for each node.
+    """Implements `Layout` in JAX. The Hessian is one square block for each node, in its `Form`.
 
     A node's variables are its inputs and then its states. Leaves without inputs, and a root without
     an initial condition, are padded to the size of the other nodes.
@@ -53,6 +72,11 @@ class StageLayout:
     coupling_rows: int
     all_rows: int
     """In the whole tree."""
+    forms: Forms
+
+    @property
+    def is_packed(self) -> bool:
+        return self.forms.hessian.slots is not None
 
     @property
     def width(self) -> int:
@@ -76,10 +100,15 @@ class StageLayout:
         )
 
     @property
-    def jacobian_shapes(self) -> Parts:
-        shapes = self.row_shapes._replace(coupling=(self.coupling_rows,))
-        columns = self.width + 1, self.width, self.width, self.n
-        return Parts(*((*s, c) for s, c in zip(shapes, columns, strict=True)))
+    def jacobian_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Of the arrays that store `Slopes`."""
+        rows = self.row_shapes
+        blocks = (form.shape(count) for form, (count, _) in zip(self.forms, rows[:3], strict=False))
+        return *blocks, rows.links, (self.coupling_rows, self.n)
+
+    @property
+    def hessian_shape(self) -> tuple[int, ...]:
+        return self.forms.hessian.shape(self.forest.nodes)
 
     @property
     def jacobian_shape(self) -> tuple[int, ...]:
@@ -91,7 +120,7 @@ class StageLayout:
         return jnp.concatenate([inputs, x[split:].reshape(-1, self.states)], axis=1)
 
     def flat(self, nodes: Array) -> Array:
-        return joined([nodes[: self.acting, : self.inputs], nodes[:, self.inputs :]])
+        return self._joined([nodes[: self.acting, : self.inputs], nodes[:, self.inputs :]])
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Each node's value for its variables, and then for its rows. A coupling row gets 1."""
@@ -117,6 +146,7 @@ class StageLayout:
 
     def sum_to_parents(self, values: Array) -> Array:
         """For each node, the sum over its children."""
+        values = by_columns(values) if self.is_packed else values
         return self.padded(self.forest.sum_to_parents(values[self.forest.rooted :]), 0)
 
     def coupling_times(self, slopes: Array, x: Array) -> Array:
@@ -141,22 +171,23 @@ class StageLayout:
         running = jnp.split(rows.running, np.cumsum(self.running_sizes)[:-1], axis=1)
         terminal = jnp.split(rows.terminal, np.cumsum(self.terminal_sizes)[:-1], axis=1)
         coupling = rows.coupling[: self.row_shapes.coupling[0]]
-        return joined([rows.links[int(self.free_start) :], *running, *terminal, coupling])
+        return self._joined([rows.links[int(self.free_start) :], *running, *terminal, coupling])
 
-    def split_jacobian(self, jacobian: Array) -> Parts:
-        return Parts(*_cut(jacobian, self.jacobian_shapes))
+    def split_jacobian(self, jacobian: Array) -> Slopes:
+        *stored, own, coupling = _cut(jacobian, self.jacobian_shapes)
+        return Slopes._make([*map(Form.blocks, self.forms, stored), own, coupling])
 
-    def join_jacobian(self, parts: Sequence[Array]) -> Array:
-        return joined(parts)
+    def join_jacobian(self, dense: Slopes) -> Array:
+        return joined(self._stored(dense))
 
-    def own_rows_times(self, parts: Parts, nodes: Array) -> tuple[Array, Array]:
+    def own_rows_times(self, parts: Slopes, nodes: Array) -> tuple[Array, Array]:
         """The running and the terminal rows' part of a product with the Jacobian."""
         return (
             each_times(parts.running, nodes[: self.acting]),
             each_times(parts.terminal, nodes[self.forest.inner :]),
         )
 
-    def add_own_rows(self, nodes: Array, parts: Parts, running: Array, terminal: Array) -> Array:
+    def add_own_rows(self, nodes: Array, parts: Slopes, running: Array, terminal: Array) -> Array:
         """Add their part of a product with its transpose."""
         if running.size:
             nodes += self.padded(each_transposed_times(parts.running, running), 0)
@@ -166,65 +197,91 @@ class StageLayout:
 
     def jacobian_times(self, jacobian: Array, vector: Array) -> Array:
         parts, nodes = self.split_jacobian(jacobian), self.by_node(vector)
-        before = jnp.pad(self.at_parents(nodes), ((0, 0), (0, 1)))
-        links = each_times(parts.links, before) + parts.links[:, :, -1] * nodes[:, self.inputs :]
+        links = (
+            each_times(parts.links, self.at_parents(nodes)) + parts.own * nodes[:, self.inputs :]
+        )
         own = self.own_rows_times(parts, nodes)
         return self.join_rows(Parts(links, *own, self.coupling_times(parts.coupling, vector)))
 
     def transpose_times(self, jacobian: Array, vector: Array) -> Array:
         parts, rows = self.split_jacobian(jacobian), self.split_rows(vector)
-        sent = each_transposed_times(parts.links, rows.links)[:, :-1]
-        nodes = self.sum_to_parents(sent)
-        nodes += jnp.pad(parts.links[:, :, -1] * rows.links, ((0, 0), (self.inputs, 0)))
+        nodes = self.sum_to_parents(each_transposed_times(parts.links, rows.links))
+        nodes += jnp.pad(parts.own * rows.links, ((0, 0), (self.inputs, 0)))
         product = self.flat(self.add_own_rows(nodes, parts, rows.running, rows.terminal))
         return product + self.coupling_of(rows) @ parts.coupling if self.coupling_rows else product
 
     def hessian_times(self, hessian: Array, vector: Array) -> Array:
-        return self.flat(each_transposed_times(hessian, self.by_node(vector)))
+        blocks = self.forms.hessian.blocks(hessian)
+        return self.flat(each_transposed_times(blocks, self.by_node(vector)))
 
     def scale_rows(self, jacobian: Array, weights: Array) -> Array:
         rows = self.split_rows(weights, 1.0)
-        rows = rows._replace(coupling=self.coupling_of(rows))
-        pairs = zip(self.split_jacobian(jacobian), rows, strict=True)
-        return joined([part * weight[..., None] for part, weight in pairs])
+        blocks = (part[..., None] for part in rows[:3])
+        factors = Slopes._make([*blocks, rows.links, self.coupling_of(rows)[:, None]])
+        return self._combined(jnp.multiply, jacobian, factors)
 
     def row_norms(self, jacobian: Array) -> Array:
-        *own, coupling = map(abs, self.split_jacobian(jacobian))
-        norms = [part.max(axis=-1) for part in own]
-        norms.append(self.forest.largest(coupling) if self.coupling_rows else jnp.zeros(0))
-        return self.join_rows(Parts(*norms))
+        *blocks, own, coupling = self.split_jacobian(jacobian)
+        links, running, terminal = map(_row_norms, blocks)
+        coupling = self.forest.largest(abs(coupling)) if self.coupling_rows else jnp.zeros(0)
+        return self.join_rows(Parts(jnp.maximum(links, abs(own)), running, terminal, coupling))
 
     def keep_columns(self, jacobian: Array, free: Array) -> Array:
-        parts, nodes = self.split_jacobian(jacobian), self.by_node(free)
-        before = self.at_parents(nodes)[:, None]
-        before = jnp.broadcast_to(before, (self.forest.nodes, self.states, self.width))
-        kept = (
-            jnp.concatenate([before, nodes[:, self.inputs :, None]], axis=2),
-            nodes[: self.acting, None],
-            nodes[self.forest.inner :, None],
-            free,
-        )
-        return joined([jnp.where(k, part, 0.0) for k, part in zip(kept, parts, strict=True)])
+        nodes = self.by_node(free)
+        columns = self.at_parents(nodes), nodes[: self.acting], nodes[self.forest.inner :]
+        kept = Slopes._make([*(part[:, None] for part in columns), nodes[:, self.inputs :], free])
+        return self._combined(lambda part, kept: jnp.where(kept, part, 0.0), jacobian, kept)
 
     def keep_variables(self, hessian: Array, free: Array) -> Array:
-        nodes = self.by_node(free)
-        return jnp.where(nodes[:, None] & nodes[:, :, None], hessian, 0.0)
+        nodes, store = self.by_node(free), self.forms.hessian.store
+        return jnp.where(store(nodes[:, None]) & store(nodes[:, :, None]), hessian, 0.0)
 
     def zero_hessian(self) -> Array:
-        return jnp.zeros((self.forest.nodes, self.width, self.width))
+        return jnp.zeros(self.hessian_shape)
+
+    def _stored(self, dense: Slopes) -> list[Array]:
+        return [*map(Form.store, self.forms, dense[:3]), *dense[3:]]
+
+    def _combined(self, combine: Callable[..., Array], jacobian: Array, dense: Slopes) -> Array:
+        return joined([*map(combine, _cut(jacobian, self.jacobian_shapes), self._stored(dense))])
+
+    def _joined(self, parts: Sequence[Array]) -> Array:
+        return joined([by_columns(p) if self.is_packed and p.ndim > 1 else p for p in parts])
 
 
-def each_times(matrices: Array, vectors: Array) -> Array:
+def each_times(matrices: Stack, vectors: Array) -> Array:
     """The product at each node."""
+    if isinstance(matrices, Packed):
+        return packing.times(nodes_last(matrices), vectors.T).T
     if matrices.shape[2] <= UNROLLED:
         return added(matrices * vectors[:, None], 2)
     return jnp.einsum("nij,nj->ni", matrices, vectors)
 
 
-def each_transposed_times(matrices: Array, vectors: Array) -> Array:
+def each_transposed_times(matrices: Stack, vectors: Array) -> Array:
+    if isinstance(matrices, Packed):
+        return packing.times(nodes_last(matrices), vectors.T, transposed=True).T
     if matrices.shape[1] <= UNROLLED:
         return added(matrices * vectors[:, :, None], 1)
     return jnp.einsum("ni,nij->nj", vectors, matrices)
+
+
+def each_dense(matrices: Stack) -> Array:
+    if isinstance(matrices, Packed):
+        return jnp.moveaxis(packing.unpacked(nodes_last(matrices)), -1, 0)
+    return matrices
+
+
+def each_diagonal(matrices: Stack) -> Array:
+    if isinstance(matrices, Packed):
+        return packing.diagonal_of(nodes_last(matrices)).T
+    return jnp.diagonal(matrices, 0, 1, 2)
+
+
+def _row_norms(matrices: Stack) -> Array:
+    if isinstance(matrices, Packed):
+        return packing.row_norms(nodes_last(matrices)).T
+    return abs(matrices).max(axis=-1)
 
 
 def _cut(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:

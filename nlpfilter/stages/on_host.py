@@ -22,7 +22,7 @@ class HostLayout:
 
     def __init__(self, layout: StageLayout, compiler: Compiler) -> None:
         self.n, self.m, self.jacobian_shape = layout.n, layout.m, layout.jacobian_shape
-        self.hessian_shape = layout.forest.nodes, layout.width, layout.width
+        self.hessian_shape = layout.hessian_shape
         jacobian, hessian = real(*self.jacobian_shape), real(*self.hessian_shape)
         x, y, free = real(self.n), real(self.m), jax.ShapeDtypeStruct((self.n,), np.bool_)
         bound = lambda name, *examples: Bound(compiler(name, getattr(layout, name)), examples)

@@ -45,11 +45,12 @@ def updated(
     """The memory after a step to x. Each block then maps its step to its change of slope."""
     step = layout.by_node(x - memory.x)
     change = layout.by_node(layout.transpose_times(jacobian - memory.jacobian, y))
-    update = UPDATES[rule](step, change - each_times(memory.estimate, step))
+    form = layout.forms.hessian
+    update = UPDATES[rule](step, change - each_times(form.blocks(memory.estimate), step))
     point = layout.by_node(x)
     moved = _dot(step, step) > _SHORTEST_STEP**2 * (1 + _dot(point, point))
     usable = moved & jnp.isfinite(update).all(axis=(1, 2), keepdims=True)
-    return Memory(x, jacobian, memory.estimate + jnp.where(usable, update, 0.0))
+    return Memory(x, jacobian, memory.estimate + form.store(jnp.where(usable, update, 0.0)))
 
 
 class NodeEstimates(NamedTuple):

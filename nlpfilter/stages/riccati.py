@@ -9,26 +9,28 @@ node's own rows may be eliminated too. They then count as further inputs, after 
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from nlpfilter.engine import Array, Flag, Scalar
 from nlpfilter.linalg.kernel import INDEX, F, kernel
 from nlpfilter.linalg.refinement import ROUND_OFF
-from nlpfilter.stages import blocks
+from nlpfilter.stages import blocks, packing
 from nlpfilter.stages.blocks import times, transposed_times
 from nlpfilter.stages.layout import StageLayout
+from nlpfilter.stages.packing import Stack, unpacked
 from nlpfilter.stages.sweeps import Sweeps
 
 _MOST_LANES = 64
+_MOST_WRITTEN_OUT = 16
+"""The code that eliminates so many inputs grows with their cube."""
 _FIRST_SHIFT, _SHIFT_GROWTH, _LARGEST_SHIFT = 1e-4, 4.0, 1e20
 
 
 class Links(NamedTuple):
-    """The rows that tie each node's states to its parent."""
+    """The rows that tie each node's states to its parent, apart from their slopes G."""
 
-    slopes: Array
-    """G, with a last column that the recursion skips."""
     scales: Array
     """The factor that gives a row's own state the coefficient 1."""
     give: Array
@@ -38,12 +40,26 @@ class Links(NamedTuple):
 class Rows(NamedTuple):
     """Those of a node's own rows, C z - D y = r, that the recursion eliminates."""
 
-    slopes: Array
+    slopes: Stack
     give: Array
+    weights: Array
+    """W. The node's curvature gains C' W C."""
+
+
+class Blocks(NamedTuple):
+    """What is factored."""
+
+    hessian: Stack
+    diagonal: Array
+    slopes: Stack
+    links: Links
+    grip: Array
+    """Added to the diagonal of T P, for rows that bind only the parent."""
+    rows: Rows | None
 
 
 class Node(NamedTuple):
-    eliminator: Array
+    eliminator: Stack
     """E, with E M[inputs, inputs] E' diagonal."""
     inverse_pivots: Array
     """Of that diagonal. NaN where round-off has swallowed a pivot."""
@@ -82,61 +98,63 @@ class Riccati:
         self._sweeps = Sweeps.over(layout.forest, lanes)
         # Large blocks need library products, so only their pivoting loops are kernels.
         small = layout.width <= blocks.LARGEST_NATIVE
-        self._forest = layout.forest
+        self._forest, self._is_packed = layout.forest, layout.is_packed
         # Nor can a kernel send a message.
         self._sweep = kernel if layout.forest.is_whole else _as_it_is
         self._whole, self._part = (self._sweep, _as_it_is) if small else (_as_it_is, kernel)
 
-    def factor(
-        self,
-        hessian: Array,
-        diagonal: Array,
-        links: Links,
-        grip: Array,
-        rows: Rows,
-        convexify: bool,
-    ) -> Factors:
-        """`grip` is added to the diagonal of T P, for rows that bind only the parent."""
+    def factor(self, given: Blocks, convexify: bool) -> Factors:
+        links = given.links
         numbers = lax.broadcasted_iota(INDEX, links.give.shape, 0) + INDEX(1)
         soft = jnp.max(jnp.where(links.give > 0, numbers, INDEX(0)))
         if not self._forest.is_whole:  # Round-off must not depend on which nodes share a group.
             anywhere = self._forest.engine.largest(links.give) > 0
             soft = jnp.where(anywhere, INDEX(len(numbers)), INDEX(0))
 
-        def sweep(sweeps: Sweeps, soft: Scalar, *inputs: Array) -> Node:
-            step = partial(self._factor_node, convexify, soft)
+        def sweep(sweeps: Sweeps, soft: Scalar, inputs: Blocks) -> Node:
+            step = partial(jax.jit(partial(self._factor_node, convexify)), soft)
             return sweeps.up(step, inputs, (self._width, self._width))
 
-        inputs = self._sweeps.stored((hessian, diagonal, links, grip, rows))
-        return Factors(self._whole(sweep)(self._sweeps, soft, *inputs), inputs[2], soft)
+        inputs = self._sweeps.stored(given)
+        return Factors(self._whole(sweep)(self._sweeps, soft, inputs), inputs.links, soft)
 
-    def solve(self, factors: Factors, top: Array, bottom: Array, own: Array) -> tuple[Array, ...]:
-        """Each node's variables, and the multipliers of its link and of its own rows."""
+    def solve(self, factors: Factors, slopes: Stack, *rhs: Array) -> tuple[Array, ...]:
+        """Each node's variables, and the multipliers of its link and of its own rows.
 
-        def both(sweeps: Sweeps, factors: Factors, top: Array, bottom: Array, own: Array) -> tuple:
-            nodes, links, soft = factors
-            reduce, recover = partial(self._reduce, soft), partial(self._recover, soft)
-            reduced = sweeps.up(reduce, (nodes, links, top, bottom, own), (self._width,))
-            return sweeps.down(recover, (nodes, links, reduced, bottom), self._width)
+        The right-hand sides come in the same order.
+        """
 
-        y, z = self._sweep(both)(self._sweeps, factors, *self._sweeps.stored((top, bottom, own)))
+        def both(sweeps: Sweeps, factors: Factors, slopes: Stack, *rhs: Array) -> tuple:
+            (nodes, links, soft), (top, bottom, own) = factors, rhs
+            reduce, recover = (partial(jax.jit(f), soft) for f in (self._reduce, self._recover))
+            reduced = sweeps.up(reduce, (nodes, slopes, links, top, bottom, own), (self._width,))
+            return sweeps.down(recover, (nodes, slopes, links, reduced, bottom), self._width)
+
+        y, z = self._sweep(both)(self._sweeps, factors, *self._sweeps.stored((slopes, *rhs)))
         return z, *self._sweeps.by_node(y)
 
     def _factor_node(
-        self, convexify: bool, soft: Scalar, low: Scalar, given: tuple, received: Array
+        self, convexify: bool, soft: Scalar, low: Scalar, given: Blocks, received: Array
     ) -> tuple[Node, Array]:
-        hessian, diagonal, (slopes, scales, give), grip, rows = given
-        split, curvature = self._inputs, hessian + received
+        hessian, diagonal, slopes, (scales, give), grip, rows = given
+        split, curvature = self._inputs, unpacked(hessian) + received
+        if rows:
+            across = unpacked(rows.slopes)
+            curvature += transposed_times(across, rows.weights[:, None] * across)
         own = blocks.add_diagonal(curvature[:split, :split], diagonal[:split])
-        shift = None
+        beside, shift = curvature[:split, split:], None
         if convexify:
             shift = _convexifying_shift(own)
             own = blocks.add_diagonal(own, shift)
-        own = blocks.bordered(own, rows.slopes[:, :split], -rows.give)
-        beside = jnp.concatenate([curvature[:split, split:], rows.slopes[:, split:]])
-        eliminator, pivots = self._part(blocks.eliminate)(own)
+        if rows:
+            own = blocks.bordered(own, across[:, :split], -rows.give)
+            beside = jnp.concatenate([beside, across[:, split:]])
+        written_out = self._is_packed and 1 < len(own) <= _MOST_WRITTEN_OUT
+        eliminator, pivots = (packing.eliminate if written_out else self._part(blocks.eliminate))(
+            own
+        )
         inverse_pivots = jnp.where(_stand_clear(abs(pivots), own), 1 / pivots, jnp.nan)
-        cross = transposed_times(blocks.transposed(eliminator), beside)
+        cross = blocks.eliminated(eliminator, beside)
         rest = blocks.add_diagonal(curvature[split:, split:], diagonal[split:])
         rest -= transposed_times(cross, inverse_pivots[:, None] * cross)
         stiffness, transfer, link_pivots = lax.cond(
@@ -144,26 +162,26 @@ class Riccati:
             lambda: self._part(_through_link)(rest, give, grip),
             lambda: (rest, blocks.identity_like(rest), jnp.ones_like(give)),
         )
-        slopes = slopes[:, :-1] * scales[:, None]
+        slopes = unpacked(slopes) * scales[:, None]
         node = Node(eliminator, inverse_pivots, cross, stiffness, transfer, link_pivots, shift)
         sent = transposed_times(slopes, transposed_times(stiffness, slopes))
         # Round-off that is not symmetric would grow along unstable dynamics.
         return node, (sent + blocks.transposed(sent)) / 2
 
     def _reduce(self, soft: Scalar, low: Scalar, given: tuple, received: Array) -> tuple:
-        node, links, top, bottom, own = given
+        node, slopes, links, top, bottom, own = given
         load = top - received
-        inputs = node.inverse_pivots * times(
+        inputs = node.inverse_pivots * blocks.eliminated(
             node.eliminator, jnp.concatenate([load[: self._inputs], own])
         )
         states = load[self._inputs :] - transposed_times(node.cross, inputs)
         states = lax.cond(low < soft, lambda: times(node.transfer, states), lambda: states)
         y = states - transposed_times(node.stiffness, links.scales * bottom)
-        return (inputs, states), transposed_times(links.slopes, links.scales * y)[:-1]
+        return (inputs, states), transposed_times(slopes, links.scales * y)
 
     def _recover(self, soft: Scalar, low: Scalar, given: tuple, before: Array) -> tuple:
-        node, links, (inputs, load), bottom = given
-        aim = links.scales * (bottom - times(links.slopes, jnp.pad(before, ((0, 1), (0, 0)))))
+        node, slopes, links, (inputs, load), bottom = given
+        aim = links.scales * (bottom - times(slopes, before))
         y = load - transposed_times(node.stiffness, aim)
         states = lax.cond(
             low < soft,
@@ -171,7 +189,7 @@ class Riccati:
             lambda: aim,
         )
         inputs = inputs - node.inverse_pivots * times(node.cross, states)
-        inputs, own = jnp.split(transposed_times(node.eliminator, inputs), [self._inputs])
+        inputs, own = jnp.split(blocks.restored(node.eliminator, inputs), [self._inputs])
         return (links.scales * y, own), jnp.concatenate([inputs, states])
 
 

@@ -23,7 +23,7 @@ from nlpfilter.linalg.refinement import (
     solve_and_judge,
 )
 from nlpfilter.stages.entries import Entries
-from nlpfilter.stages.factorization import ATTEMPTS, Factorizer, Factors
+from nlpfilter.stages.factorization import Factorizer, Factors
 from nlpfilter.stages.layout import StageLayout
 from nlpfilter.stages.product import times_with_terms
 
@@ -40,8 +40,8 @@ def stage_solver(layout: StageLayout, may_have_fixed: bool, convexify: bool) -> 
 class _Solver(ABC):
     def __init__(self, layout: StageLayout, may_have_fixed: bool, convexify: bool) -> None:
         self._layout, self._convexify, self._engine = layout, convexify, layout.forest.engine
-        self._factorizer = Factorizer(layout, may_have_fixed)
-        self._product = partial(times_with_terms, layout)
+        self._factorizer = Factorizer(layout, may_have_fixed, convexify)
+        self._product = jax.jit(partial(times_with_terms, layout))
         # Under vmap every member would take every branch. jit traces each once for all its uses.
         in_turn: Any = sequential_vmap if layout.forest.is_whole else lambda function: function
         self.factor, self.solve = jax.jit(in_turn(self._factor)), jax.jit(in_turn(self._solve))
@@ -111,7 +111,7 @@ class _GuardedSolver(_Solver):
             solution, believed = solve_and_judge(
                 self._engine, self._system(factors, scales), rhs, wanted
             )
-            done = believed | (tried + 1 == len(ATTEMPTS))
+            done = believed | (tried + 1 == self._factorizer.attempts)
             return tried + 1, (factors, scales, solution, believed), done
 
         factors, scales, solution, believed = TRACED.retry(attempt, 0)[1]

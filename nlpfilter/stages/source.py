@@ -24,6 +24,7 @@ from nlpfilter.stages.evaluation import Evaluation
 from nlpfilter.stages.layout import LEAST_PROBABILITY, StageLayout
 from nlpfilter.stages.naming import with_whole_names
 from nlpfilter.stages.on_host import HostLayout, HostSolver
+from nlpfilter.stages.patterns import forms_of
 from nlpfilter.stages.programs import Given, NodePrograms
 from nlpfilter.stages.shift import moves
 from nlpfilter.stages.solver import stage_solver
@@ -61,11 +62,12 @@ class StageSource(TracedSource):
         (acting, inputs), (_, states) = self.variables.shapes
         running, terminal, coupling = _block_sizes(statement, self.rows.shapes)
         forest, free_start = statement.forest, statement.initial_state is None
+        self.programs = NodePrograms(statement, inputs, states, trace.params, coupling)
+        forms = forms_of(self.programs, forest.tree, inputs + states, hessian != "exact")
         self.layout = StageLayout(
             forest, states, inputs, acting, free_start and bool(forest.rooted), running, terminal,
-            sum(coupling), self.rows.size,
+            sum(coupling), self.rows.size, forms,
         )  # fmt: skip
-        self.programs = NodePrograms(statement, inputs, states, trace.params, coupling)
         self._rule = None if hessian == "exact" else hessian
         self._convexify = convexify
         self._moves: dict[int, Any] = {}
@@ -94,6 +96,8 @@ class StageSource(TracedSource):
             bound(tools.values, x), bound(tools.gradients, x), hessian if exact else None
         )
         limits = self.limits(engine, data)
+        if engine.traced:  # Or all that NumPy derives from them would be kept as constants.
+            limits = jax.lax.optimization_barrier(limits)
         algebra = tools.layout, tools.solver
         return Model(functions, curvature, limits, self.traits, *algebra, weights=self._weights)
 

@@ -214,7 +214,7 @@ def test_convexification_shifts_only_the_inputs_at_fault():
     assert_solves(whole(source, matrix), model.solver.factor(matrix, rhs).solution, rhs)
 
     hessian = matrix.hessian.copy()
-    hessian[0, 0, 0] = -1e4
+    hessian.flat[0] = -1e4
     matrix = matrix._replace(hessian=hessian)
     assert negatives(whole(source, matrix)) == model.layout.m + 1
     found = model.solver.factor(matrix, rhs)
