@@ -117,7 +117,8 @@ def times(matrix: Packed, vector: Array, transposed: bool = False) -> Array:
     entries, factors, nodes = _entries(matrix.values), _entries(vector), vector.shape[-1]
     sums = []
     for slots in matrix.form.grid.T if transposed else matrix.form.grid:
-        terms = [lax.mul(entries[slots[j]], factors[j]) for j in np.flatnonzero(slots != _ZERO)]
+        pairs = zip(slots, factors, strict=True)
+        terms = [lax.mul(entries[slot], factor) for slot, factor in pairs if slot != _ZERO]
         sums.append(reduce(lax.add, terms) if terms else jnp.zeros(nodes))
     return _stacked(sums, nodes)
 

@@ -25,7 +25,7 @@ def forms_of(programs: NodePrograms, tree: Tree, width: int, estimated: bool) ->
     if tree.is_chain or width > LARGEST_IN_LANES or max(heights) > _MOST_ROWS:
         return Forms(*(Form(height, width) for height in (*heights, width)))
     curved = np.eye(width, dtype=bool) | estimated
-    for node, _ in slopes:
+    for node, _ in () if estimated else slopes:
         curved |= _curvature(node, width)
     forms = (Form.of(_slopes(node, result, width)) for node, result in slopes)
     return Forms._make([*forms, Form.of(curved, symmetric=True)])

@@ -245,3 +245,18 @@ def test_kernels_compile_at_a_size_where_xla_uses_threads():
     matrix = Kkt(layout.zero_hessian(), np.ones(layout.n), jacobian, np.zeros(layout.m))
     x = model.solver.factor(matrix, np.ones(layout.n + layout.m)).solution[: layout.n]
     np.testing.assert_allclose(layout.jacobian_times(jacobian, x), 1.0)
+
+
+def test_a_tree_stores_only_the_entries_that_can_be_nonzero():
+    problem = nf.StageProblem(
+        lambda x, u: jnp.array([x[0] + u[0], x[1] * x[0]]),
+        lambda x, u: u @ u,
+        {"states": np.zeros(2), "inputs": np.zeros(2)},
+        tree=nf.Tree.regular([[0.5, 0.5]]),
+        initial_state=None,
+        constraints=[nf.geq(lambda x, u: u[1] - x[1])],
+    )
+    forms = problem._source.layout.forms
+    assert forms.links.places == [(0, 0), (0, 2), (1, 2), (1, 3)]
+    assert forms.running.places == [(0, 1), (0, 3)]
+    assert forms.hessian.places == [(0, 0), (1, 1), (2, 2), (2, 3), (3, 3)]
