@@ -31,8 +31,8 @@ def test_it_solves_what_the_line_search_gave_up():
 
 @pytest.mark.parametrize("spare", [2, 1000])
 def test_one_in_vain_changes_neither_the_verdict_nor_the_point(spare):
-    plain = nf.solve(problem := apart(), trust_region_rescue=False)
-    tried = nf.solve(problem, max_iter=plain.nit + spare)
+    plain = nf.solve(problem := apart(), trust_region_rescue=False, engine="eager")
+    tried = nf.solve(problem, max_iter=plain.nit + spare, engine="eager")
     assert tried.nit > plain.nit
     assert tried.status == plain.status == nf.Status.INFEASIBLE
     assert [*tried.x] == [*plain.x]

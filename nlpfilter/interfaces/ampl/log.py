@@ -25,10 +25,11 @@ class Log:
         printer.write(f"This is {solver}.\n\n{_sizes(problem)}\n", TABLE_LEVEL)
 
     def _row(self, record: Record) -> None:
-        """With the letters that Ipopt has: `r` for every restoration phase, and no `W`."""
+        """With the letters that Ipopt has: `r` for every restoration phase, and no `W` or `c`."""
         phase = Phase.MAIN if record.phase == Phase.MAIN else Phase.EQUALITY
         corrections = 0 if record.move == Move.WATCHDOG else record.corrections
-        self._table(record._replace(phase=phase, corrections=corrections))
+        move = Move.FILTER if record.move in (Move.NEWTON, Move.COMPOSITE) else record.move
+        self._table(record._replace(phase=phase, move=move, corrections=corrections))
 
     def summarize(self, info: Mapping[str, Any], watch: Watch) -> None:
         seconds, result = time.perf_counter() - self._began, info["result"]
