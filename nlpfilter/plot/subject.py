@@ -53,6 +53,8 @@ def as_run(subject: Any) -> Run:
         raise TypeError(f"a plot needs a Result, a History or a journal's folder, not a {kind}")
     elif np.ndim(subject.violation):
         raise ValueError("this result is a batch; plot one member, such as result.history[0]")
+    elif subject.share:
+        raise ValueError("this result holds one rank's share of a tree; plot result.gather()")
     elif subject.history is None:
         raise ValueError("this result has no history; use compile(problem, history=True)")
     else:

@@ -128,6 +128,7 @@ def endings():
         "infeasible": outcome(
             _store(tree, calm, terminal_constraints=[impossible]), max_restarts=0
         ),
+        "folder": outcome(problem, journalist=Checkpoints(__file__)),
         "small": outcome(_store(nf.Tree.chain(2), np.zeros(2))),
         "afterwards": outcome(problem),
     }

@@ -2,6 +2,7 @@
 
 import os
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -88,11 +89,17 @@ class Checkpoints:
     def __init__(self, folder: str | os.PathLike[str], seconds: float = 600.0) -> None:
         if not seconds >= 0:
             raise ValueError(f"seconds must not be negative, but is {seconds!r}")
-        self.folder, self.seconds = folder, seconds
+        self.folder, self.seconds = Path(folder).expanduser(), seconds
         self._latest = 0.0
 
     def __call__(self, record: Record) -> None:
         raise TypeError("Checkpoints needs a solve with comm; MPI.COMM_SELF serves for one process")
+
+    def prepare(self) -> None:
+        """A folder that cannot be written should not show only after hours of work."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(self.folder, os.W_OK):
+            raise PermissionError(f"no checkpoint can be written to {self.folder}")
 
     def begin(self) -> None:
         self._latest = time.monotonic()

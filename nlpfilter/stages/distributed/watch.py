@@ -35,6 +35,8 @@ class Watch:
         self._checkpoints = [each for each in given if isinstance(each, Checkpoints)]
         if len(set(team.everyones_objects(len(self._checkpoints)))) > 1:
             raise ValueError("every rank must be given the same Checkpoints")
+        for each in self._checkpoints:
+            each.prepare()
         writers = [each for each in given if isinstance(each, Table | CsvJournal)]
         if any(isinstance(each, CsvJournal) and each.keeps_vectors for each in writers):
             raise ValueError(

@@ -100,6 +100,7 @@ def test_all_ranks_end_together_and_name_the_cause(tmp_path):
         assert "value of cost is NaN or infinite at node 14, on rank 2" in each["nan"]["message"]
         assert each["infeasible"]["status"] == nf.Status.INFEASIBLE
         assert "room[15] (off by 0.5)" in each["infeasible"]["message"]
+        assert each["folder"].startswith("FileExistsError")
         assert each["small"].startswith("ValueError")
         assert each["afterwards"]["status"] == nf.Status.SOLVED
 
