@@ -11,6 +11,7 @@ import math
 import os
 import resource
 import signal
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -112,13 +113,16 @@ def same(arguments: argparse.Namespace) -> str:
 def speed(arguments: argparse.Namespace) -> str:
     base = measure("tree_staged:branchings=1", 1)["peak"]
     runs = [measure(TREE, ranks, 4 if ranks <= 2 else 1) for ranks in range(5)]
-    again = [sorted(each["seconds"][1:])[1] for each in runs[:3]]
+    later = [each["seconds"][1:] for each in runs[:3]]
+    for ranks in 1, 2, 1, 2:  # In turn, since the speed of the machine's memory drifts.
+        later[ranks] += measure(TREE, ranks, 4)["seconds"][1:]
+    again = [*map(statistics.median, later)]
     rows = []
     for ranks, each in enumerate(runs):
         times = (
             [
                 f"{each['seconds'][0]:.1f} s",
-                f"{again[ranks]:.2f} s",
+                f"{again[ranks]:.2f} s ({min(later[ranks]):.2f} to {max(later[ranks]):.2f})",
                 f"{again[1] / again[ranks]:.2f}",
             ]
             if ranks <= 2
