@@ -81,7 +81,8 @@ PLANTS = {
 def test_other_plants(name):
     law = learn.fit_law(mpc := learn.LinearMPC(**PLANTS[name]))
     assert_safe_and_stable(law)
-    best = mpc.optimal(x := starts(law, 300))
+    # The first starts are all vertices, where the law must steer inward and the MPC need not.
+    best = mpc.optimal(x := starts(law, 5000)[-300:])
     assert abs(law(x) - best).mean() < 0.03 * abs(best).max()
 
 
